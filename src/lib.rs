@@ -1,0 +1,44 @@
+//! A sidecar proxy for Redis and Valkey that keeps an exact log of every write.
+//!
+//! The product is the `aofmirror` command; [`run`] is its entry point and the whole public API.
+//! A module imports only from those below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli` | One file for each subcommand |
+//! | `http` | Metrics, health and status endpoints |
+//! | `proxy` | Listener, clients, lanes, the write turn, blocked clients |
+//! | `history` | Audit, replay, restore, verify |
+//! | `mirror` | Owns shadow and log: commit, expiry, read-back |
+//! | `capture` | Request and reply to effects, without I/O |
+//! | `shadow` | The dataset, without I/O |
+//! | `aof` | Records, manifest, writer, reader, recovery, rewrite |
+//! | `backend` | Connections to a server |
+//! | `resp` | Frame scanners and the command table |
+//! | `config`, `metrics` | Settings and figures that all of them share |
+
+mod aof;
+
+mod backend;
+
+mod capture;
+
+mod cli;
+
+mod config;
+
+mod history;
+
+mod http;
+
+mod metrics;
+
+mod mirror;
+
+mod proxy;
+
+mod resp;
+
+mod shadow;
+
+pub use cli::run;
