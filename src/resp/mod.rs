@@ -3,12 +3,14 @@
 //! Frames are forwarded as their original bytes, so nothing here builds a tree or recurses.
 
 pub mod encode;
+mod glob;
 mod keys;
 mod reply;
 mod request;
 mod scan;
 mod table;
 
+pub use glob::glob_match;
 pub use keys::Key;
 pub use reply::Reply;
 pub use request::{Args, Limits, Request, RequestScanner, split};

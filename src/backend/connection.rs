@@ -1,0 +1,184 @@
+//! A pipelined connection for the proxy's own commands and for the tools.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+
+use bytes::{Bytes, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+
+use super::target::step;
+use super::{Error, Stream, Target};
+use crate::resp::{Reply, ReplyScanner, encode};
+
+const READ_BYTES: usize = 64 << 10;
+/// Buffers that grew past this are given back once they are empty.
+const KEPT_BYTES: usize = 4 << 20;
+const MAX_PUSH_BYTES: usize = 16 << 20;
+
+/// Logged in with the target's credentials, speaking RESP2 in database 0 until told otherwise.
+/// It sets no limit on how long a reply may take.
+pub struct Connection {
+    stream: Stream,
+    peer: String,
+    output: Vec<u8>,
+    sent: usize,
+    input: BytesMut,
+    scanner: ReplyScanner,
+    pushes: Vec<Bytes>,
+    push_bytes: usize,
+    pushes_dropped: bool,
+}
+
+impl Connection {
+    pub async fn open(target: &Target) -> Result<Self, Error> {
+        let peer = target.to_string();
+        let stream = match target.connect().await {
+            Ok(stream) => stream,
+            Err(source) => return Err(Error::Io { peer, source }),
+        };
+        let mut connection = Self {
+            stream,
+            peer,
+            output: Vec::new(),
+            sent: 0,
+            input: BytesMut::new(),
+            scanner: ReplyScanner::default(),
+            pushes: Vec::new(),
+            push_bytes: 0,
+            pushes_dropped: false,
+        };
+        if let Some(auth) = target.login() {
+            connection.log_in(&auth).await?;
+        }
+        Ok(connection)
+    }
+
+    async fn log_in(&mut self, auth: &[&[u8]]) -> Result<(), Error> {
+        let reply = step("the login", self.call(auth)).await;
+        let reply = reply.map_err(|error| self.io_error(error))??;
+        let reply = Reply::new(&reply);
+        let text = match reply.error() {
+            None => return Ok(()),
+            // The rest of this error quotes the arguments.
+            Some(_) if reply.is_error_of("ERR unknown command") => "it has no AUTH command".into(),
+            Some(text) => text.escape_ascii().to_string(),
+        };
+        let peer = self.peer.clone();
+        Err(Error::Login { peer, text })
+    }
+
+    /// Queues a command. The caller bounds the queue by reading replies.
+    pub fn push(&mut self, args: &[&[u8]]) {
+        encode::command(&mut self.output, args);
+    }
+
+    /// Queues commands that are already encoded.
+    pub fn push_frame(&mut self, frame: &[u8]) {
+        self.output.extend_from_slice(frame);
+    }
+
+    /// The next reply, which may be an error reply. Sends what is queued while it waits, so a long
+    /// pipeline cannot deadlock. Cancel-safe.
+    pub async fn reply(&mut self) -> Result<Bytes, Error> {
+        poll_fn(|cx| self.poll_reply(cx)).await
+    }
+
+    /// One command and the next reply.
+    pub async fn call(&mut self, args: &[&[u8]]) -> Result<Bytes, Error> {
+        self.push(args);
+        self.reply().await
+    }
+
+    /// The RESP3 push frames read so far, and whether some were dropped for lack of room.
+    pub fn take_pushes(&mut self) -> (Vec<Bytes>, bool) {
+        self.push_bytes = 0;
+        let dropped = std::mem::take(&mut self.pushes_dropped);
+        (std::mem::take(&mut self.pushes), dropped)
+    }
+
+    /// While no reply is owed: collects pushes until the connection ends. Cancel-safe.
+    pub async fn closed(&mut self) -> Error {
+        match self.reply().await {
+            Err(error) => error,
+            Ok(frame) => {
+                let text = Reply::new(&frame).error();
+                let text = text.unwrap_or(b"a reply that nothing asked for");
+                self.io_error(io::Error::other(text.escape_ascii().to_string()))
+            }
+        }
+    }
+
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Error>> {
+        loop {
+            if let Some(frame) = self.buffered_reply()? {
+                return Poll::Ready(Ok(frame));
+            }
+            // A server that hangs up may first say why, so reading goes on after a failed write.
+            let sent = self.poll_send(cx);
+            if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
+                self.input.reserve(READ_BYTES);
+            }
+            let read = pin!(self.stream.read_buf(&mut self.input)).poll(cx);
+            let error = match (read, sent) {
+                (Poll::Ready(Ok(1..)), _) => continue,
+                (Poll::Ready(Ok(0)), _) => {
+                    io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection")
+                }
+                (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => error,
+                (Poll::Pending, _) => return Poll::Pending,
+            };
+            return Poll::Ready(Err(self.io_error(error)));
+        }
+    }
+
+    fn buffered_reply(&mut self) -> Result<Option<Bytes>, Error> {
+        loop {
+            let scanned = self.scanner.scan(&self.input);
+            let scanned = scanned.map_err(|cause| Error::Protocol {
+                peer: self.peer.clone(),
+                cause: cause.to_string(),
+            });
+            let Some(len) = scanned? else {
+                return Ok(None);
+            };
+            let frame = self.input.split_to(len).freeze();
+            if len > KEPT_BYTES {
+                self.input = BytesMut::from(&self.input[..]);
+            }
+            if !frame.starts_with(b">") {
+                return Ok(Some(frame));
+            }
+            if self.push_bytes + len > MAX_PUSH_BYTES {
+                self.pushes_dropped = true;
+            } else {
+                self.push_bytes += len + size_of::<Bytes>();
+                // A copy, so that a small frame does not keep a whole read buffer alive.
+                self.pushes.push(Bytes::copy_from_slice(&frame));
+            }
+        }
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // A caller that keeps the pipeline full never lets the queue run empty.
+        if self.sent > self.output.len() / 2 {
+            self.output.drain(..std::mem::take(&mut self.sent));
+        }
+        while self.sent < self.output.len() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.output[self.sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                len => self.sent += len,
+            }
+        }
+        self.sent = 0;
+        self.output.clear();
+        self.output.shrink_to(KEPT_BYTES);
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn io_error(&self, source: io::Error) -> Error {
+        let peer = self.peer.clone();
+        Error::Io { peer, source }
+    }
+}

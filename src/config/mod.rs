@@ -1,0 +1,11 @@
+//! Settings: the flags of `serve`, and those among them that `MIRROR CONFIG` changes at run time.
+
+mod serve;
+mod settings;
+mod value;
+
+pub use serve::{AuthClients, Listen, ListenerTls, LogFormat, LogLevel, ServeConfig, TlsOptions};
+pub use settings::{
+    Fsync, LogSettings, MirrorSettings, OnEmptyBackend, OnLogError, ProxySettings, Scripts,
+    Settings, Watch,
+};
