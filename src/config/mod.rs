@@ -4,7 +4,9 @@ mod serve;
 mod settings;
 mod value;
 
-pub use serve::{AuthClients, Listen, ListenerTls, LogFormat, LogLevel, ServeConfig, TlsOptions};
+pub use serve::{
+    AuthClients, Listen, ListenerTls, LogFormat, LogLevel, ServeConfig, TlsOptions, variable,
+};
 pub use settings::{
     Fsync, LogSettings, MirrorSettings, OnEmptyBackend, OnLogError, ProxySettings, Scripts,
     Settings, Watch,

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use clap::{ArgAction, Args, ValueEnum};
+use clap::{Arg, ArgAction, Args, ValueEnum};
 
 use super::value::{Spelling, Word, YesNo};
 use super::{LogSettings, MirrorSettings, ProxySettings, Settings};
 
 /// Everything that `serve` is told. It has no `Debug`, since `backend` may hold a password.
 #[derive(Clone, Args)]
+#[command(mut_args = with_variable)]
 pub struct ServeConfig {
     /// Where clients connect: HOST:PORT or unix://PATH; several are separated by commas
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:6380")]
@@ -42,7 +43,7 @@ pub struct ServeConfig {
     #[arg(value_parser = Word::<LogFormat>::parse)]
     pub log_format: LogFormat,
 
-    /// Least severe message to print
+    /// Least severe message to print; errors always are
     #[arg(
         long,
         value_name = "debug|verbose|notice|warning|nothing",
@@ -81,6 +82,21 @@ impl ServeConfig {
             sni: flags.backend_sni,
             insecure: flags.backend_insecure,
         }
+    }
+}
+
+/// The environment variable that stands for a flag of `serve`.
+pub fn variable(flag: &str) -> String {
+    format!("AOFMIRROR_{}", flag.to_ascii_uppercase().replace('-', "_"))
+}
+
+/// `--help` names each variable but never its value, which may hold a password.
+fn with_variable(arg: Arg) -> Arg {
+    // The parser wants names that last as long as the process.
+    let name = arg.get_long().map(|flag| &*variable(flag).leak());
+    match name {
+        Some(name) => arg.env(name).hide_env_values(true),
+        None => arg,
     }
 }
 

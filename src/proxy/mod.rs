@@ -1,1 +1,5 @@
 //! The proxy module.
+
+mod listener;
+
+pub use listener::Listeners;
