@@ -1,6 +1,7 @@
 //! Turns a request and its reply into deterministic commands, without I/O.
 
 mod effect;
+pub mod script;
 mod server;
 
 pub use effect::{Doubt, Effect, Effects};
