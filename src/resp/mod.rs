@@ -13,7 +13,7 @@ mod table;
 pub use glob::glob_match;
 pub use keys::Key;
 pub use reply::Reply;
-pub use request::{Args, Limits, Request, RequestScanner, split};
+pub use request::{Args, Limits, Request, RequestScanner, split, split_words};
 pub use scan::ReplyScanner;
 pub use table::{Cmd, Kind};
 

@@ -153,7 +153,7 @@ impl RequestScanner {
 }
 
 /// Splits an inline command by Redis's quoting rules. `None` if a quote is unbalanced.
-fn split_words(mut rest: &[u8]) -> Option<Vec<Vec<u8>>> {
+pub fn split_words(mut rest: &[u8]) -> Option<Vec<Vec<u8>>> {
     let is_space = |byte: &u8| byte.is_ascii_whitespace() || *byte == 0x0b;
     let mut words = Vec::new();
     loop {
