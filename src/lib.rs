@@ -41,4 +41,8 @@ mod resp;
 
 mod shadow;
 
+#[cfg(test)]
+#[path = "../tests/support/mod.rs"]
+pub mod testing;
+
 pub use cli::run;

@@ -1,0 +1,37 @@
+//! End-to-end tests of the built binary against real servers, one module for each topic.
+
+#[path = "../support/proxy.rs"]
+pub mod proxy;
+#[path = "../support/mod.rs"]
+pub mod support;
+
+/// Makes a module of four tests, one for each server, from a function that takes a `Flavor`.
+macro_rules! on_every_server {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use crate::support::Flavor;
+
+            #[test]
+            fn redis_6_2() {
+                super::$test(Flavor::Redis62);
+            }
+
+            #[test]
+            fn redis_7_0() {
+                super::$test(Flavor::Redis70);
+            }
+
+            #[test]
+            fn redis_8_2() {
+                super::$test(Flavor::Redis82);
+            }
+
+            #[test]
+            fn valkey_9() {
+                super::$test(Flavor::Valkey9);
+            }
+        }
+    )+};
+}
+
+mod harness;

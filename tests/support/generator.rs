@@ -1,0 +1,372 @@
+//! Seeded random commands on few keys.
+
+use std::fmt;
+
+use fastrand::Rng;
+
+use super::templates::{self, Template};
+use super::{Flavor, show};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    Strings,
+    Bits,
+    /// DEL, RENAME, COPY, SORT, RESTORE and the like.
+    Keys,
+    /// Deadlines of keys.
+    Expiry,
+    /// Whatever reaches a whole database or another one: MOVE, SWAPDB, flushes, SELECT.
+    Databases,
+    Lists,
+    Sets,
+    SortedSets,
+    Hashes,
+    /// Deadlines of hash fields.
+    FieldExpiry,
+    Streams,
+    Geo,
+    HyperLogLog,
+    /// With timeouts of a few milliseconds.
+    Blocking,
+    Scripts,
+    Functions,
+    /// MULTI and EXEC around other commands, from [`Generator::unit`] only.
+    Transactions,
+}
+
+/// Whether two servers of one version that were sent the same commands give the same reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Determinism {
+    Exact,
+    /// The same after [`super::Value::sorted`].
+    Unordered,
+    /// Chance or the clock decides the reply, and perhaps the effect.
+    Varies,
+}
+
+#[derive(Clone)]
+pub struct Command {
+    pub args: Vec<Vec<u8>>,
+    pub determinism: Determinism,
+    /// The proxy is meant to read this command's result back.
+    pub is_readback: bool,
+}
+
+impl Command {
+    fn plain(args: &[&str]) -> Command {
+        Command {
+            args: args.iter().map(|arg| arg.as_bytes().to_vec()).collect(),
+            determinism: Determinism::Exact,
+            is_readback: false,
+        }
+    }
+
+    /// A command whose reply holds those of `inner`.
+    fn around(args: &[&str], inner: &[Command]) -> Command {
+        let mut command = Command::plain(args);
+        for inner in inner {
+            command.determinism = command.determinism.max(inner.determinism);
+            command.is_readback |= inner.is_readback;
+        }
+        command
+    }
+
+    /// In capitals.
+    pub fn name(&self) -> String {
+        String::from_utf8_lossy(&self.args[0]).to_uppercase()
+    }
+
+    pub fn slices(&self) -> Vec<&[u8]> {
+        self.args.iter().map(Vec::as_slice).collect()
+    }
+}
+
+impl AsRef<[Vec<u8>]> for Command {
+    fn as_ref(&self) -> &[Vec<u8>] {
+        &self.args
+    }
+}
+
+impl fmt::Debug for Command {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&show(&self.args))
+    }
+}
+
+/// Runs the commands packed in ARGV, each behind its length, on keys it never declared.
+const RUN_ALL: &str = "local replies, at = {}, 1 while at <= #ARGV do \
+    local last = at + tonumber(ARGV[at]) \
+    replies[#replies + 1] = redis.pcall(unpack(ARGV, at + 1, last)) at = last + 1 end \
+    return replies";
+
+/// Gives commands that the server has, in any letter case and with binary values. About one in
+/// twenty meets a key of another type, and one in thirty is malformed.
+pub struct Generator {
+    rng: Rng,
+    templates: Vec<Template>,
+    has_transactions: bool,
+    has_short_ttls: bool,
+    migrate_port: Option<u16>,
+    /// Rises, so that most explicit stream IDs are accepted.
+    stream_clock: u64,
+}
+
+impl Generator {
+    /// Every family. Deadlines are long past, or at least 1,000 seconds away.
+    pub fn new(seed: u64, flavor: Flavor) -> Generator {
+        Generator {
+            rng: Rng::with_seed(seed),
+            templates: templates::all(flavor),
+            has_transactions: true,
+            has_short_ttls: false,
+            migrate_port: None,
+            stream_clock: 1,
+        }
+    }
+
+    pub fn only(self, families: &[Family]) -> Generator {
+        self.keep_families(|family| families.contains(&family))
+    }
+
+    pub fn without(self, families: &[Family]) -> Generator {
+        self.keep_families(|family| !families.contains(&family))
+    }
+
+    fn keep_families(mut self, keep: impl Fn(Family) -> bool) -> Generator {
+        self.has_transactions &= keep(Family::Transactions);
+        self.templates.retain(|template| keep(template.family));
+        self
+    }
+
+    /// Leaves out [`Determinism::Varies`], so that twin servers stay alike.
+    pub fn deterministic(mut self) -> Generator {
+        let templates = &mut self.templates;
+        templates.retain(|template| template.determinism != Determinism::Varies);
+        self
+    }
+
+    pub fn without_readbacks(mut self) -> Generator {
+        self.templates.retain(|template| !template.is_readback);
+        self
+    }
+
+    /// Makes times in milliseconds 1 to 10 from now. No reply is deterministic then.
+    pub fn short_ttls(mut self) -> Generator {
+        self.has_short_ttls = true;
+        self
+    }
+
+    /// Adds MIGRATE, to the test's own server on this loopback port.
+    pub fn migrate_to(mut self, port: u16) -> Generator {
+        self.migrate_port = Some(port);
+        self.templates.extend(templates::migrate());
+        self
+    }
+
+    /// One command that leaves the connection's state alone.
+    pub fn command(&mut self) -> Command {
+        self.command_where(|_| true)
+    }
+
+    /// What a client sends in one go: a command, a SELECT, a transaction, or a script of commands.
+    /// Each command gets one reply.
+    pub fn unit(&mut self) -> Vec<Command> {
+        match self.rng.u8(..40) {
+            0 if self.has(Family::Databases) => vec![self.select()],
+            1..=3 if self.has_transactions => self.transaction(),
+            4..=6 if self.has(Family::Scripts) => vec![self.script()],
+            _ => vec![self.command()],
+        }
+    }
+
+    /// Whole units, at least `count` commands in all.
+    pub fn batch(&mut self, count: usize) -> Vec<Command> {
+        let mut commands = Vec::new();
+        while commands.len() < count {
+            commands.extend(self.unit());
+        }
+        commands
+    }
+
+    fn has(&self, family: Family) -> bool {
+        self.templates.iter().any(|known| known.family == family)
+    }
+
+    fn select(&mut self) -> Command {
+        Command::plain(&["SELECT", self.pick(&["0", "0", "0", "1", "2", "99"])])
+    }
+
+    fn inner(&mut self, allowed: impl Fn(Family) -> bool) -> Vec<Command> {
+        let count = self.rng.usize(..6);
+        let has_any = self.templates.iter().any(|known| allowed(known.family));
+        let one = |_| match self.rng.u8(..25) {
+            0 if self.has(Family::Databases) => self.select(),
+            _ if has_any => self.command_where(&allowed),
+            _ => Command::plain(&["PING"]),
+        };
+        (0..count).map(one).collect()
+    }
+
+    fn transaction(&mut self) -> Vec<Command> {
+        let inner = self.inner(|_| true);
+        let last = if self.one_in(12) { "DISCARD" } else { "EXEC" };
+        let last = Command::around(&[last], &inner);
+        [vec![Command::plain(&["MULTI"])], inner, vec![last]].concat()
+    }
+
+    fn script(&mut self) -> Command {
+        let inner = self.inner(|family| !matches!(family, Family::Scripts | Family::Functions));
+        let body = match self.one_in(3) {
+            true => RUN_ALL.replace("pcall", "call"),
+            false => RUN_ALL.into(),
+        };
+        let mut script = Command::around(&["EVAL", &body, "0"], &inner);
+        for command in inner {
+            script.args.push(command.args.len().to_string().into());
+            script.args.extend(command.args);
+        }
+        script
+    }
+
+    fn command_where(&mut self, allowed: impl Fn(Family) -> bool) -> Command {
+        let template = loop {
+            let template = self.templates[self.rng.usize(..self.templates.len())];
+            if allowed(template.family) && self.rng.u8(..10) < template.weight {
+                break template;
+            }
+        };
+        let text = self.choose(template.text);
+        let mut args: Vec<_> = text.split_whitespace().map(|w| self.word(w)).collect();
+        // A damaged timeout could block for ever, and a damaged address could reach anything.
+        if template.family != Family::Blocking && !text.starts_with("MIGRATE") && self.one_in(30) {
+            self.damage(&mut args);
+        }
+        Command {
+            args,
+            determinism: match self.has_short_ttls {
+                true => Determinism::Varies,
+                false => template.determinism,
+            },
+            is_readback: template.is_readback,
+        }
+    }
+
+    /// Settles each `{a|b}`, innermost first.
+    fn choose(&mut self, template: &str) -> String {
+        let mut text = template.to_string();
+        while let Some(close) = text.find('}') {
+            let open = text[..close].rfind('{').unwrap();
+            let choices: Vec<_> = text[open + 1..close].split('|').collect();
+            let choice = self.pick(&choices).to_string();
+            text.replace_range(open..=close, &choice);
+        }
+        text
+    }
+
+    fn word(&mut self, word: &str) -> Vec<u8> {
+        if let Some(name) = word.strip_prefix('$') {
+            return self.placeholder(name);
+        }
+        let mut bytes = word.as_bytes().to_vec();
+        if bytes[0].is_ascii_uppercase() {
+            match self.rng.u8(..4) {
+                0 => bytes.make_ascii_lowercase(),
+                1 => bytes[1..].make_ascii_lowercase(),
+                _ => {}
+            }
+        }
+        bytes
+    }
+
+    fn placeholder(&mut self, name: &str) -> Vec<u8> {
+        const TYPES: &[&str] = &[
+            "str", "num", "list", "set", "zset", "hash", "stream", "geo", "hll",
+        ];
+        const YEAR_2100: i64 = 4_102_444_800;
+        let text = match name {
+            _ if name == "key" || TYPES.contains(&name) => {
+                let is_any = name == "key" || self.one_in(20);
+                let kind = if is_any { self.pick(TYPES) } else { name };
+                let suffix = self.pick(&[&b":a"[..], b":a", b":b", b"\r\n\0\xff"]);
+                return [kind.as_bytes(), suffix].concat();
+            }
+            "value" => return self.value(),
+            "member" if self.one_in(10) => return self.value(),
+            "member" => self.pick(&["a", "b", "c", "d", "e", "1", "2", "-7"]).into(),
+            "int" if self.one_in(25) => self.pick(&[i64::MAX, i64::MIN]).to_string(),
+            "int" => self.rng.i64(-20..100).to_string(),
+            "index" => self.rng.i64(-5..6).to_string(),
+            "count" => self.rng.u8(..4).to_string(),
+            "offset" => self.rng.u8(..).to_string(),
+            "float" => self.pick(templates::FLOATS).into(),
+            "bound" => self.choose("{-inf|+inf|{|(}{-1|0|0.1|1|2.5|10}}"),
+            "lex" => self.choose("{-|+|{[|(}{a|b|c|e}}"),
+            "db" => self.rng.u8(..3).to_string(),
+            "secs" | "ms" | "at" | "atms" if self.one_in(12) => self.pick(&["0", "-5"]).into(),
+            "at" | "atms" if self.one_in(12) => "1000".into(),
+            "ms" if self.has_short_ttls => self.rng.u8(1..=10).to_string(),
+            "atms" if self.has_short_ttls => (super::now_ms() + self.rng.i64(1..=10)).to_string(),
+            "secs" => self.rng.i64(1_000..10_000_000).to_string(),
+            "ms" => self.rng.i64(1_000_000..10_000_000_000).to_string(),
+            "at" => (YEAR_2100 + self.rng.i64(0..1_000_000)).to_string(),
+            "atms" => (YEAR_2100 * 1000 + self.rng.i64(0..1_000_000_000)).to_string(),
+            "newid" | "newms" => {
+                self.stream_clock += self.rng.u64(..2);
+                let sequence = self.choose(if name == "newid" { "{0|1}" } else { "*" });
+                format!("{}-{sequence}", self.stream_clock)
+            }
+            "id" => {
+                let ms = self.stream_clock.saturating_sub(self.rng.u64(..8));
+                format!("{ms}-{}", self.rng.u8(..2))
+            }
+            "last" => "$".into(),
+            "group" => self.pick(&["g", "g", "g", "other group"]).into(),
+            "consumer" => self.pick(&["ann", "bob", "c\r\n"]).into(),
+            "lon" => format!("{:.5}", 13.0 + self.rng.f64()),
+            "lat" => format!("{:.5}", 38.0 + self.rng.f64()),
+            "port" => self.migrate_port.unwrap().to_string(),
+            "empty" => String::new(),
+            "payload" => return self.pick(templates::PAYLOADS).to_vec(),
+            "script" => self.pick(templates::SCRIPTS).into(),
+            "sha" => sha1_smol::Sha1::from(self.pick(templates::SCRIPTS))
+                .digest()
+                .to_string(),
+            "reader" => "return redis.call('TYPE', KEYS[1])".into(),
+            "library" => templates::LIBRARY.replace("NAME", self.pick(&["one", "two"])),
+            _ => panic!("a template has the unknown placeholder ${name}"),
+        };
+        text.into_bytes()
+    }
+
+    fn value(&mut self) -> Vec<u8> {
+        match self.rng.u8(..12) {
+            0 => Vec::new(),
+            1 => b"x\r\n#TS:1\r\n*1\r\n".to_vec(),
+            2 => vec![b'v'; self.rng.usize(60..300)],
+            3 | 4 => (0..self.rng.u8(1..12)).map(|_| self.rng.u8(..)).collect(),
+            5..=7 => self.rng.i32(-5..1000).to_string().into(),
+            8 => self.pick(&["007", "1.50", "-0", " 1", "+1"]).into(),
+            _ => self.pick(&["a", "b", "hello"]).into(),
+        }
+    }
+
+    fn damage(&mut self, args: &mut Vec<Vec<u8>>) {
+        let junk = self.pick(&["junk", "", "-1", "1.5", "nan"]).into();
+        match self.rng.u8(..3) {
+            0 if args.len() > 1 => drop(args.pop()),
+            1 if args.len() > 2 => {
+                let at = self.rng.usize(2..args.len());
+                args[at] = junk;
+            }
+            _ => args.push(junk),
+        }
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())]
+    }
+
+    fn one_in(&mut self, odds: u8) -> bool {
+        self.rng.u8(..odds) == 0
+    }
+}
