@@ -103,6 +103,7 @@ const RUN_ALL: &str = "local replies, at = {}, 1 while at <= #ARGV do \
 /// twenty meets a key of another type, and one in thirty is malformed.
 pub struct Generator {
     rng: Rng,
+    flavor: Flavor,
     templates: Vec<Template>,
     has_transactions: bool,
     has_short_ttls: bool,
@@ -116,6 +117,7 @@ impl Generator {
     pub fn new(seed: u64, flavor: Flavor) -> Generator {
         Generator {
             rng: Rng::with_seed(seed),
+            flavor,
             templates: templates::all(flavor),
             has_transactions: true,
             has_short_ttls: false,
@@ -215,7 +217,9 @@ impl Generator {
     }
 
     fn script(&mut self) -> Command {
-        let inner = self.inner(|family| !matches!(family, Family::Scripts | Family::Functions));
+        let mut inner = self.inner(|family| !matches!(family, Family::Scripts | Family::Functions));
+        // Called from a script, it corrupts the heap of Redis 6.2.14 itself.
+        inner.retain(|command| self.flavor != Flavor::Redis62 || command.name() != "INCRBYFLOAT");
         let body = match self.one_in(3) {
             true => RUN_ALL.replace("pcall", "call"),
             false => RUN_ALL.into(),

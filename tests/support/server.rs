@@ -89,7 +89,7 @@ impl Server {
         let log = File::create(self.dir().join("server.log")).unwrap();
         let mut command = Command::new(self.flavor.binary());
         command.args(["--port", &self.port().to_string(), "--bind", "127.0.0.1"]);
-        command.args(["--save", ""]);
+        command.args(["--save", "", "--crash-memcheck-enabled", "no"]);
         if self.flavor != Flavor::Redis62 {
             command.args(["--enable-debug-command", "yes"]);
         }
@@ -150,7 +150,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         let log = self.log();
         if let Some(at) = log.find("BUG REPORT START") {
-            let report: Vec<_> = log[at..].lines().take(30).collect();
+            let report: Vec<_> = log[at..].lines().take(20).collect();
             eprintln!("{:?} crashed:\n{}", self.flavor, report.join("\n"));
         }
         self.kill();

@@ -99,7 +99,7 @@ pub const FLOATS: &[&str] = &[
 /// Each takes a counter and a list as keys, and one argument.
 pub const SCRIPTS: &[&str] = &[
     "return redis.call('INCR', KEYS[1])",
-    "redis.call('RPUSH', KEYS[2], ARGV[1]) return redis.call('INCRBYFLOAT', KEYS[1], 0.1)",
+    "redis.call('RPUSH', KEYS[2], ARGV[1]) return redis.call('HINCRBYFLOAT', 'hash:b', 'n', 0.1)",
     "redis.call('SET', 'str:b', ARGV[1]) redis.call('LPUSH', 'str:b', 1) return 'unreached'",
     "redis.call('HSET', 'hash:a', 'n', 1 / 3) return redis.error_reply('MINE after a write')",
     "local job = redis.call('LPOP', KEYS[2]) if job then redis.call('ZADD', 'zset:a', 2.5, job) end \
