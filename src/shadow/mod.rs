@@ -158,3 +158,4 @@ impl Shadow {
         result
     }
 }
+pub mod stream;

@@ -44,7 +44,7 @@ impl Stream {
         for (id, fields) in self.entries.iter() {
             let id = id.text();
             let mut args: SmallVec<[&[u8]; 32]> = smallvec![&b"XADD"[..], key, &*id];
-            args.extend(fields);
+            fields.for_each(|field| args.push(field));
             emit(&args);
         }
         self.claims(key, |id| !gone.contains(&id), emit);
