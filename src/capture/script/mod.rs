@@ -2,7 +2,8 @@
 //!
 //! [`wrap`] keeps every line where it was and puts the body under `xpcall`. Where the source shows
 //! every use of `redis.call` and `redis.pcall`, the calls stay in place, so their errors are the
-//! server's own: a read is left as it is, and a write becomes `record(redis.call(note(...)))`.
+//! server's own: a read is left as it is, and a write becomes `record(redis.call('SET', k, v),
+//! '2SET', k, v)`, or `sift(redis.call(note(...)))` where its arguments cannot be evaluated twice.
 //! A script that passes them around as values gets a stand-in `redis` table, which is slower.
 //! [`unwrap`] takes the record off the reply again.
 //!
@@ -27,6 +28,9 @@ mod number;
 mod packed;
 mod parser;
 mod policy;
+mod runtime;
+#[cfg(test)]
+mod tests;
 mod unwrap;
 mod wrap;
 

@@ -57,6 +57,11 @@ impl<'a> Packed<'a> {
 
     /// Reads what Lua made of a command's reply, and appends it as RESP.
     pub fn reply(&mut self, out: &mut Vec<u8>) -> Option<()> {
+        // The wrapper stores the commonest table as `true`.
+        if self.0.first() == Some(&Marker::True.to_u8()) {
+            out.extend_from_slice(b"+OK\r\n");
+            return self.item().map(drop);
+        }
         self.value(out, MAX_DEPTH)
     }
 

@@ -1,6 +1,7 @@
 //! Splits a wrapped script's reply into the original's reply and the recorded calls.
 
 use std::io::Write;
+use std::ops::Range;
 
 use memchr::memmem;
 use smallvec::SmallVec;
@@ -55,13 +56,15 @@ pub fn unwrap(
         [LOST, ending @ ..] => (Packed(ending), false),
         _ => (Packed(log), true),
     };
-    let is_read = calls(&mut packed, script.server, visit).is_some();
+    let ending = calls(&mut packed, script.server, visit);
     let is_answered = match value {
         Some(value) => {
             client_reply.extend_from_slice(value.frame());
             true
         }
-        None => is_read && ending(packed, script, client_reply).is_some(),
+        None => ending
+            .and_then(|ending| answer(ending, script, client_reply))
+            .is_some(),
     };
     if !is_answered {
         client_reply.extend_from_slice(
@@ -69,7 +72,7 @@ pub fn unwrap(
               use --scripts readback with this backend\r\n",
         );
     }
-    if is_whole && is_read && is_answered {
+    if is_whole && ending.is_some() && is_answered {
         Outcome::Complete
     } else {
         Outcome::Incomplete
@@ -94,78 +97,106 @@ fn refusal(reply: Reply, script: &Identity, out: &mut Vec<u8>) -> Outcome {
     }
 }
 
-/// Visits the calls, and leaves `packed` at the ending.
-fn calls(packed: &mut Packed, server: Server, visit: &mut Visit) -> Option<()> {
-    let mut scratch = Vec::new();
-    let mut items = SmallVec::<[Item; 16]>::new();
-    let mut ends = SmallVec::<[usize; 16]>::new();
-    while let Some((len, rest)) = next_call(*packed) {
-        *packed = rest;
-        scratch.clear();
-        items.clear();
-        ends.clear();
-        packed.reply(&mut scratch)?;
-        let reply_end = scratch.len();
-        for _ in 1..len {
-            let item = packed.item()?;
-            if let Item::Number(number) = item {
-                number::write(number, server, &mut scratch);
-            }
-            items.push(item);
-            ends.push(scratch.len());
+/// Visits the calls and gives what follows them. The log is arrays that each hold whole calls.
+fn calls<'a>(packed: &mut Packed<'a>, server: Server, visit: &mut Visit) -> Option<Packed<'a>> {
+    // A call waits here until it is known whether a probe follows.
+    let mut call = Recorded::default();
+    while !packed.0.is_empty() {
+        let Item::Array(mut left) = packed.item()? else {
+            return None;
+        };
+        while left > 1 {
+            left = left.checked_sub(call.read_next(packed, server, visit)?)?;
         }
-        let args_end = scratch.len();
-        let has_probe = probe(packed, &mut scratch).is_some();
+        if left == 1 {
+            break;
+        }
+    }
+    call.visit(None, visit);
+    Some(*packed)
+}
 
-        let mut start = reply_end;
-        let mut args = SmallVec::<[&[u8]; 16]>::new();
-        for (item, &end) in items.iter().zip(&ends) {
-            args.push(match item {
-                Item::String(text) => text,
-                Item::Number(_) => &scratch[start..end],
+enum Argument<'a> {
+    Text(&'a [u8]),
+    /// A number, spelled out in [`Recorded::scratch`].
+    Spelled(Range<usize>),
+}
+
+#[derive(Default)]
+struct Recorded<'a> {
+    /// Starts with the reply.
+    scratch: Vec<u8>,
+    reply_len: usize,
+    args: SmallVec<[Argument<'a>; 16]>,
+}
+
+impl<'a> Recorded<'a> {
+    /// Visits this call and becomes the next. Gives the number of values that it took.
+    fn read_next(
+        &mut self,
+        packed: &mut Packed<'a>,
+        server: Server,
+        visit: &mut Visit,
+    ) -> Option<usize> {
+        let start = self.scratch.len();
+        packed.reply(&mut self.scratch)?;
+        let head = packed.item()?;
+        // No other read is ever recorded.
+        let is_probe = head == Item::String(b"0XLEN");
+        self.visit(is_probe.then(|| Reply::new(&self.scratch[start..])), visit);
+        self.args.clear();
+        self.scratch.drain(..start);
+        self.reply_len = self.scratch.len();
+
+        let (count, taken) = match head {
+            _ if is_probe => (0, 2),
+            Item::Array(count) => (count, 2),
+            Item::String([count @ b'0'..=u8::MAX, name @ ..]) => {
+                self.args.push(Argument::Text(name));
+                let count = usize::from(count - b'0');
+                (count, 2 + count)
+            }
+            _ => return None,
+        };
+        for _ in 0..count {
+            self.args.push(match packed.item()? {
+                Item::String(text) => Argument::Text(text),
+                Item::Number(number) => {
+                    let start = self.scratch.len();
+                    number::write(number, server, &mut self.scratch);
+                    Argument::Spelled(start..self.scratch.len())
+                }
                 _ => return None,
             });
-            start = end;
         }
-        let probe = has_probe.then(|| Reply::new(&scratch[args_end..]));
-        visit(&args, Reply::new(&scratch[..reply_end]), probe);
+        Some(taken)
     }
-    Some(())
-}
 
-fn next_call(mut packed: Packed) -> Option<(usize, Packed)> {
-    match packed.item()? {
-        Item::Array(len @ 2..) => Some((len, packed)),
-        _ => None,
+    fn visit(&self, probe: Option<Reply>, visit: &mut Visit) {
+        let bytes = |arg: &Argument<'a>| match arg {
+            Argument::Text(text) => *text,
+            Argument::Spelled(place) => &self.scratch[place.clone()],
+        };
+        let args: SmallVec<[&[u8]; 16]> = self.args.iter().map(bytes).collect();
+        if !args.is_empty() {
+            visit(&args, Reply::new(&self.scratch[..self.reply_len]), probe);
+        }
     }
 }
 
-/// Takes the next call if it is a probe, and appends its reply. No other read is ever recorded.
-fn probe(packed: &mut Packed, out: &mut Vec<u8>) -> Option<()> {
-    let (3, mut rest) = next_call(*packed)? else {
-        return None;
-    };
-    rest.reply(out)?;
-    (rest.string()? == b"XLEN").then_some(())?;
-    rest.item()?;
-    *packed = rest;
-    Some(())
-}
-
-/// Appends the reply for a simple value or a failure, which are packed behind the calls.
-fn ending(mut packed: Packed, script: &Identity, out: &mut Vec<u8>) -> Option<()> {
-    match packed.item()? {
-        Item::Nil if script.resp3 => out.extend_from_slice(b"_\r\n"),
-        Item::Nil => out.extend_from_slice(b"$-1\r\n"),
+/// Appends the reply for the simple value or the failure that ends the log.
+fn answer(mut ending: Packed, script: &Identity, out: &mut Vec<u8>) -> Option<()> {
+    match ending.item()? {
+        Item::Bool(false) if script.resp3 => out.extend_from_slice(b"_\r\n"),
+        Item::Bool(false) => out.extend_from_slice(b"$-1\r\n"),
+        Item::Bool(true) => out.extend_from_slice(b"+OK\r\n"),
         Item::Number(number) => encode::header(out, b':', number as i64),
         Item::String(text) => encode::bulk(out, text),
-        Item::Bool(true) => out.extend_from_slice(b"+OK\r\n"),
-        Item::Bool(false) => {
-            packed.item()?;
-            let (kind, text, line) = (packed.string()?, packed.string()?, packed.string()?);
+        Item::Array(3) => {
+            let (kind, text, line) = (ending.string()?, ending.string()?, ending.string()?);
             failure(kind, text, line, script, out).ok()?;
         }
-        Item::Array(_) | Item::Map(_) => return None,
+        _ => return None,
     }
     Some(())
 }

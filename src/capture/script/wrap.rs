@@ -1,12 +1,13 @@
 //! Writes the wrapped copy of a script.
 
 use super::parser::{self, MAX_LOCALS, MAX_UPVALUES, Site, Uses};
-use super::policy::{self, Policy};
-use super::{Server, is_before_7, lexer, number};
+use super::policy::Policy;
+use super::runtime::Needs;
+use super::{Server, is_before_7, lexer};
 use crate::resp::Cmd;
 
-/// What one run may record. The server holds it in memory and sends it as one reply.
-const MAX_RECORD_BYTES: usize = 64 << 20;
+/// Their count is recorded as one character, from `0` up.
+const MAX_INLINE_ARGUMENTS: usize = 24;
 /// The wrapper's names that one function of the body can come to use.
 const ADDED_UPVALUES: usize = 3;
 
@@ -40,18 +41,19 @@ pub fn wrap(body: &[u8], server: Server) -> Option<Vec<u8>> {
         return None;
     }
 
-    let mut out = shebang.to_vec();
-    out.extend_from_slice(opening(&uses, server).as_bytes());
-    let mut insertions = Insertions::default();
+    let (mut insertions, mut needs) = (Insertions::default(), Needs::default());
     if uses.is_indirect {
-        insertions.note_tail_calls(&uses, code, 1 + lexer::line_breaks(shebang));
+        insertions.note_tail_calls(&uses, code, if shebang.is_empty() { 1 } else { 2 });
+        needs.stand_in(uses.passes_table);
     } else {
-        uses.sites.iter().for_each(|site| insertions.record(site));
+        for site in &uses.sites {
+            insertions.record(site, code, uses.has_metatables, &mut needs);
+        }
     }
+    let mut out = shebang.to_vec();
+    out.extend_from_slice(needs.opening(uses.has_varargs, server).as_bytes());
     insertions.apply(code, &mut out);
-    // On a line of its own, which ends a last comment and tells its errors from the body's.
-    out.extend_from_slice(b"\n");
-    out.extend_from_slice(closing(&uses, server).as_bytes());
+    out.extend_from_slice(needs.closing(server).as_bytes());
     Some(out)
 }
 
@@ -84,85 +86,56 @@ fn only_reads(uses: &Uses) -> bool {
     !uses.is_indirect && uses.sites.iter().all(site_reads)
 }
 
-/// `None` where the command is known only when the script runs.
-fn policy(site: &Site) -> Option<Policy> {
-    site.command.map(|name| Policy::of(Cmd::lookup(name)))
-}
-
-fn needs_sifting(site: &Site) -> bool {
-    match policy(site) {
-        Some(Policy::Skip) => false,
-        Some(Policy::Record) => site.is_pcall,
-        _ => true,
+/// The arguments behind the command's name, each after a comma, if they fit on one line.
+fn copy_arguments(site: &Site, code: &[u8]) -> Option<Vec<u8>> {
+    let mut copy = Vec::new();
+    let mut token = lexer::token(code, site.args.place.start)?;
+    loop {
+        token = lexer::token(code, token.at + token.text.len())?;
+        if token.at >= site.args.place.end {
+            return (lexer::line_breaks(&copy) == 0).then_some(copy);
+        }
+        copy.extend_from_slice(token.text);
+        copy.push(b' ');
     }
-}
-
-fn opening(uses: &Uses, server: Server) -> String {
-    let stand_in = match (uses.is_indirect, server.valkey) {
-        (false, _) => "",
-        (true, false) => "local __aofm_api,redis,__aofm_tail=redis,{} ",
-        (true, true) => "local __aofm_api,redis,__aofm_tail=redis,{} local server=redis ",
-    };
-    let parameters = if uses.has_varargs { "..." } else { "" };
-    format!(
-        "local __aofm_note,__aofm_record,__aofm_sift {stand_in}local function __aofm_body({parameters})"
-    )
-}
-
-fn closing(uses: &Uses, server: Server) -> String {
-    let mut lua = String::from("end\n");
-    if uses.is_indirect {
-        lua += "local stand_in,redis,raised_at=redis,__aofm_api\n";
-    }
-    lua += include_str!("lua/record.lua");
-    if uses.is_indirect || uses.sites.iter().any(needs_sifting) {
-        lua += include_str!("lua/sift.lua");
-    }
-    if uses.is_indirect {
-        lua += include_str!("lua/stand_in.lua");
-    }
-    lua += include_str!("lua/run.lua");
-
-    let lines = lua.lines().map(str::trim);
-    let code = lines.filter(|line| !line.is_empty() && !line.starts_with("--"));
-    let has_unseen_command = uses.is_indirect || uses.sites.iter().any(|s| s.command.is_none());
-    let policy = has_unseen_command.then(policy::lua_expression);
-    code.collect::<Vec<_>>()
-        .join(" ")
-        .replace("$MAX_BYTES", &MAX_RECORD_BYTES.to_string())
-        .replace("$BEFORE_7", &is_before_7(server).to_string())
-        .replace("$SIGNED_ZERO", &number::uses_printf(server).to_string())
-        .replace("$PASSES_TABLE", &uses.passes_table.to_string())
-        .replace(
-            "$RAISED_AT",
-            if uses.is_indirect { "raised_at" } else { "nil" },
-        )
-        .replace("$POLICY", policy.as_deref().unwrap_or("nil"))
 }
 
 /// Text to put around parts of the source. Inner parts must be given before outer ones.
 #[derive(Default)]
 struct Insertions {
-    before: Vec<(usize, String)>,
-    after: Vec<(usize, String)>,
+    before: Vec<(usize, Vec<u8>)>,
+    after: Vec<(usize, Vec<u8>)>,
 }
 
 impl Insertions {
-    fn surround(&mut self, start: usize, before: String, end: usize, after: String) {
-        self.before.push((start, before));
-        self.after.push((end, after));
+    fn surround(&mut self, start: usize, before: &str, end: usize, after: &[u8]) {
+        self.before.push((start, before.into()));
+        self.after.push((end, after.into()));
     }
 
-    fn record(&mut self, site: &Site) {
-        let (function, end) = match policy(site) {
-            Some(Policy::Skip) => return,
-            _ if !needs_sifting(site) => ("__aofm_record(", ")".into()),
-            Some(policy) => ("__aofm_sift(", format!(",{})", policy as u8)),
-            None => ("__aofm_sift(", ",nil)".into()),
-        };
-        let args = &site.args;
-        self.surround(args.start, "__aofm_note(".into(), args.end, ")".into());
-        self.surround(site.start, function.into(), args.end + 1, end);
+    fn record(&mut self, site: &Site, code: &[u8], has_metatables: bool, needs: &mut Needs) {
+        let cmd = site.command.map(Cmd::lookup);
+        let policy = cmd.map(Policy::of);
+        if policy == Some(Policy::Skip) {
+            return;
+        }
+        let (place, count) = (&site.args.place, site.args.count - 1);
+        // The cheapest way to learn the arguments is to evaluate them again behind the call.
+        if let (Some(Policy::Record), Some(name), false) = (policy, site.command, site.is_pcall)
+            && site.is_pure
+            && !has_metatables
+            && count <= MAX_INLINE_ARGUMENTS
+            && let Some(copy) = copy_arguments(site, code)
+        {
+            let end = [b",'", &[b'0' + count as u8][..], name, b"'", &copy, b")"].concat();
+            self.surround(site.start, "__aofm_record(", place.end + 1, &end);
+            needs.inline(count);
+            return;
+        }
+        let end = policy.map_or(")".into(), |policy| format!(",{})", policy as u8));
+        self.surround(place.start, "__aofm_note(", place.end, b")");
+        self.surround(site.start, "__aofm_sift(", place.end + 1, end.as_bytes());
+        needs.sifting(policy.is_none());
     }
 
     fn note_tail_calls(&mut self, uses: &Uses, code: &[u8], mut line: usize) {
@@ -174,10 +147,11 @@ impl Insertions {
             line += lexer::line_breaks(&code[counted..start]);
             counted = start;
             if call.count == 0 {
-                self.before.push((start, format!("__aofm_tail({line})")));
+                self.before
+                    .push((start, format!("__aofm_tail({line})").into()));
             } else {
                 // No two of these start or end at the same byte, so their order does not matter.
-                self.surround(start, format!("__aofm_tail({line},"), end, ")".into());
+                self.surround(start, &format!("__aofm_tail({line},"), end, b")");
             }
         }
     }
@@ -190,7 +164,7 @@ impl Insertions {
         let mut copied = 0;
         for (at, text) in all {
             out.extend_from_slice(&code[copied..at]);
-            out.extend_from_slice(text.as_bytes());
+            out.extend_from_slice(&text);
             copied = at;
         }
         out.extend_from_slice(&code[copied..]);

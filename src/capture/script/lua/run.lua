@@ -1,4 +1,4 @@
--- Runs the body. The reply is the log followed by the packed ending, or else {log, value}.
+-- Runs the body. The reply is the packed log, or {packed log, value}.
 -- All of this is on one line and never jumps back, so the hook that SCRIPT KILL sets stays quiet.
 local ok, value = xpcall(__aofm_body, function(failure)
   -- Scripts have no debug library, but error() names the place of any level. Like the server's
@@ -20,24 +20,29 @@ local ok, value = xpcall(__aofm_body, function(failure)
   return {kind, text, string.match(at, '%d+') or ''}
 end)
 
-if not log then
-  log = '\193'
-elseif spilled then
-  spilled[#spilled + 1] = log
-  log = table.concat(spilled, '', 2)
-end
-
-local kind = type(value)
+-- A table costs the server far more to reply with than a string, so simple values end the log.
+local kind, ending = type(value)
 if not ok then
   if kind ~= 'table' then error(value, 0) end
-  return log .. cmsgpack.pack(false, value)
+  ending = value
+elseif kind == 'number' and value > -1e15 and value < 1e15 or kind == 'string' and #value < 256 then
+  ending = value
+elseif kind == 'nil' then
+  ending = false
+elseif kind == 'table' and rawget(value, 'ok') == 'OK' and not rawget(value, 'err') then
+  ending = true
 end
--- A table costs the server far more to reply with than a string.
-if kind == 'nil' or kind == 'number' and value > -1e15 and value < 1e15
-  or kind == 'string' and #value < 256 then
-  return log .. cmsgpack.pack(value)
+
+local parts = log.parts
+if parts then
+  log.parts = nil
+  if parts[1] > $MAX_BYTES then log, parts = {}, {0, '\193'} end
 end
-if kind == 'table' and rawget(value, 'ok') == 'OK' and not rawget(value, 'err') then
-  return log .. '\195'
+log[#log + 1] = ending
+local text = cmsgpack.pack(log)
+if parts then
+  parts[#parts + 1] = text
+  text = table.concat(parts, '', 2)
 end
-return {log, value}
+if ending == nil then return {text, value} end
+return text

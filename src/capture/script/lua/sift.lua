@@ -1,26 +1,29 @@
--- For a call that may have failed, or whose policy (see policy.rs) is not simply to record it.
--- Without a policy, the command's name was not in the source.
+-- For a call whose arguments cannot be evaluated twice, or that needs a second look.
+local call
+
+__aofm_note = function(...)
+  call = {...}
+  -- If the stack is too full to sift the reply, fail now, before the write.
+  type(call)
+  $SIGN_ZEROS
+  return ...
+end
+
+-- Policies are in policy.rs. Without one, the command's name was not in the source.
 __aofm_sift = function(reply, policy)
-  local text = log
-  log = nil
   local is_table = type(reply) == 'table'
-  if is_table and reply.err then
-    policy = 0
-  elseif not policy then
-    local name = string.upper(call[2])
+  if is_table and reply.err then return reply end
+  if not policy then
+    local name = string.upper(call[1])
     local size = #name
     policy = $POLICY
   end
-  log = text
-  if policy == 4 then
-    __aofm_record(false)
-  elseif policy ~= 0 and not (policy == 3 and is_table) then
-    __aofm_record(reply)
-  end
+  if policy == 0 or policy == 3 and is_table then return reply end
+  __aofm_record(policy ~= 4 and reply, call)
   if policy == 2 then
-    for i = 4, #call do
+    for i = 3, #call do
       if call[i] == '~' then
-        __aofm_record(redis.pcall(__aofm_note('XLEN', call[3])))
+        __aofm_record(redis.pcall('XLEN', call[2]), '0XLEN')
         break
       end
     end

@@ -9,10 +9,9 @@ end
 
 local function command(raises)
   return function(...)
-    local line = tail_name == (...) and tail_line
+    local line = ((...) == tail_name or (...) == stand_in) and tail_line
     tail_line = nil
-    local reply = redis.pcall(__aofm_note(...))
-    reply = __aofm_sift(reply)
+    local reply = __aofm_sift(redis.pcall(__aofm_note(...)))
     if type(reply) == 'table' and reply.err then
       local _, at = pcall(error, '', 3)
       if at == '' and line then at = 'user_script:' .. line .. ': ' end
@@ -31,7 +30,7 @@ local function command(raises)
   end
 end
 
-if $PASSES_TABLE then
+if $COPIES_TABLE then
   for name, value in pairs(redis) do stand_in[name] = value end
 end
 stand_in.call, stand_in.pcall = command(true), command(false)
