@@ -154,27 +154,12 @@ fn assert_corpus_is_alike(flavor: Flavor) {
             }
         }
     }
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    assert!(faults.is_empty(), "{flavor:?}: {}", faults.join("\n"));
 }
 
 #[test]
-fn corpus_gives_the_same_replies_and_data_on_redis_6_2() {
-    assert_corpus_is_alike(Flavor::Redis62);
-}
-
-#[test]
-fn corpus_gives_the_same_replies_and_data_on_redis_7_0() {
-    assert_corpus_is_alike(Flavor::Redis70);
-}
-
-#[test]
-fn corpus_gives_the_same_replies_and_data_on_redis_8_2() {
-    assert_corpus_is_alike(Flavor::Redis82);
-}
-
-#[test]
-fn corpus_gives_the_same_replies_and_data_on_valkey_9() {
-    assert_corpus_is_alike(Flavor::Valkey9);
+fn corpus_gives_the_same_replies_and_data_on_every_server() {
+    Flavor::ALL.into_iter().for_each(assert_corpus_is_alike);
 }
 
 #[test]
