@@ -28,6 +28,8 @@ mod reclaim;
 mod score;
 mod set;
 mod string;
+#[cfg(test)]
+mod tests;
 mod value;
 mod zrange;
 mod zset;
