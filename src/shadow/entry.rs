@@ -9,7 +9,7 @@ use super::hash::HashRef;
 use super::map::MapRef;
 use super::order::Scored;
 use super::value::{Type, ValueRef};
-use super::zset::ZSetRef;
+use super::zset::{MAX_PACKED_MEMBER_BYTES, ZSetRef};
 use super::{Deadline, score};
 
 /// As in Redis's own rewrite.
@@ -185,6 +185,21 @@ fn hash_commands(key: &[u8], hash: HashRef, emit: Emit) {
 }
 
 fn zset_commands(key: &[u8], zset: ZSetRef, emit: Emit) {
+    let Some(early) = zset.early_negative_zeros() else {
+        return zadd_all(key, zset, emit);
+    };
+    // Each -0 must meet the encoding that it met at first. A long member forces the change.
+    batches(b"ZADD", key, early.into_iter().map(|member| [b"-0", member]), emit);
+    let mut wedge = vec![b'-'; MAX_PACKED_MEMBER_BYTES + 1];
+    while zset.scores.contains(&wedge) {
+        wedge.push(b'-');
+    }
+    emit(&[b"ZADD", key, b"0", &wedge]);
+    zadd_all(key, zset, emit);
+    emit(&[b"ZREM", key, &wedge]);
+}
+
+fn zadd_all(key: &[u8], zset: ZSetRef, emit: Emit) {
     let (len, mut text) = (zset.scores.len(), Vec::new());
     let mut batch = Vec::with_capacity(len.min(ITEMS_PER_COMMAND));
     let mut left = len;

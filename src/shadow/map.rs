@@ -7,7 +7,8 @@ use super::dict::{self, Dict, Held, allocated};
 use super::packed::{self, Items};
 
 const MAX_PACKED_ENTRIES: usize = 128;
-const MAX_PACKED_BYTES: usize = 8 << 10;
+/// Room for any sorted set that Redis keeps packed.
+const MAX_PACKED_BYTES: usize = 10 << 10;
 
 #[derive(Clone)]
 pub enum Map {
@@ -80,13 +81,20 @@ impl Map {
                 true
             }
             _ => {
-                let mut table = Box::<Table>::default();
-                for (key, value) in entries(bytes) {
-                    table.insert(key, value);
-                }
-                *self = Self::Table(table);
+                self.unpack();
                 self.insert(key, value)
             }
+        }
+    }
+
+    /// Turns a packed map into a table, for good.
+    pub fn unpack(&mut self) {
+        if let Self::Packed(bytes) = self {
+            let mut table = Box::<Table>::default();
+            for (key, value) in entries(bytes) {
+                table.insert(key, value);
+            }
+            *self = Self::Table(table);
         }
     }
 

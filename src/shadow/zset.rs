@@ -1,4 +1,7 @@
 //! Sorted sets, and the commands that name their members.
+//!
+//! Redis 7 and later store a score of -0 as 0 while a set is packed, and as -0 once it is not. So a
+//! set here is packed for as long as in Redis, and remembers on which side each -0 arrived.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -11,6 +14,11 @@ use super::map::{Map, MapRef};
 use super::order::{Order, Scored};
 use super::{Applied, ApplyError, Entry, score};
 use crate::resp::is;
+
+/// The default of `zset-max-listpack-value`.
+pub const MAX_PACKED_MEMBER_BYTES: usize = 64;
+/// A score of -0 that was set while unpacked: the number, and a byte to mark it.
+const LATE_NEGATIVE_ZERO: &[u8] = b"\0\0\0\0\0\0\0\x80!";
 
 #[derive(Clone, Default)]
 pub struct ZSet {
@@ -27,7 +35,11 @@ pub struct ZSetRef<'a> {
 
 /// The members of a plain set have no bytes for a score, and count as 1.
 fn decode(score: &[u8]) -> f64 {
-    score.try_into().map_or(1.0, f64::from_le_bytes)
+    score.first_chunk().map_or(1.0, |&bytes| f64::from_le_bytes(bytes))
+}
+
+fn is_negative_zero(score: f64) -> bool {
+    score == 0.0 && score.is_sign_negative()
 }
 
 impl ZSet {
@@ -56,6 +68,12 @@ impl ZSet {
     /// Adds a member that is not in the order.
     pub fn insert(&mut self, (score, member): Scored) {
         self.scores.insert(member, &score.to_le_bytes());
+        if member.len() > MAX_PACKED_MEMBER_BYTES {
+            self.scores.unpack();
+        }
+        if is_negative_zero(score) && self.scores.packed().is_none() {
+            self.scores.insert(member, LATE_NEGATIVE_ZERO);
+        }
         if let Some(order) = &mut self.order {
             order.insert((score, member));
         } else if self.scores.packed().is_none() {
@@ -126,6 +144,20 @@ impl<'a> ZSetRef<'a> {
         let mut items: Vec<_> = self.unordered().collect();
         items.sort_unstable_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
         items.drain(ranks).for_each(visit);
+    }
+
+    /// If the set is unpacked and has scores of -0, the members that got theirs while it was packed.
+    pub fn early_negative_zeros(self) -> Option<Vec<&'a [u8]>> {
+        let order = self.order?;
+        let zeros = order.rank(|item| item.0 < 0.0)..order.rank(|item| item.0 <= 0.0);
+        let mut early = None;
+        order.visit(zeros, &mut |(score, member)| {
+            if is_negative_zero(score) {
+                let is_early = self.scores.get(member) != Some(LATE_NEGATIVE_ZERO);
+                early.get_or_insert(Vec::new()).extend(is_early.then_some(member));
+            }
+        });
+        early
     }
 
     fn unordered(self) -> impl Iterator<Item = Scored<'a>> {

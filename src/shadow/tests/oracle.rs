@@ -56,7 +56,12 @@ impl Twins {
         }
         let replies = copy.pipeline(&commands);
         assert_eq!(replies.iter().find(|reply| reply.is_error()), None);
-        if let Err(report) = oracle::compare(&mut self.server.client(), &mut copy, 0) {
+        // Redis 6.2 tells only the time left.
+        let tolerance_ms = match self.server.flavor {
+            Flavor::Redis62 => oracle::TOLERANCE_MS,
+            _ => 0,
+        };
+        if let Err(report) = oracle::compare(&mut self.server.client(), &mut copy, tolerance_ms) {
             panic!("{:?} and the shadow differ:\n{report}", self.server.flavor);
         }
     }
@@ -74,7 +79,9 @@ fn is_comparable(command: &[Vec<u8>]) -> bool {
     let is_small = |arg: &&[u8]| [&b"0"[..], b"-1", b"-5", b"1000"].contains(arg);
     let is_past = has(&["EXPIREAT", "XAT "]) && args.iter().any(is_small);
     let is_odd_range = has(&["RANGE"]) && (args.contains(&&b""[..]) || has(&["LIMIT -"]));
-    !is_past && !is_odd_range
+    // Only Redis 6.2 takes this one, so it must not reach a log.
+    let is_least_step = has(&["DECRBY"]) && has(&["-9223372036854775808"]);
+    !is_past && !is_odd_range && !is_least_step
 }
 
 #[test]
@@ -235,6 +242,26 @@ fn a_hyperloglog_has_the_same_bytes_at_every_step_from_sparse_to_dense() {
             }
         }
         assert_eq!(twins.client.run("PFDEBUG ENCODING fresh"), "dense");
+    }
+}
+
+#[test]
+fn a_score_of_negative_zero_is_rebuilt_as_each_server_stored_it() {
+    for flavor in Flavor::ALL {
+        let mut twins = Twins::start(flavor);
+        let long = "-".repeat(65);
+        let lines = [
+            "ZADD small -0 a".into(),
+            format!("ZADD wide -0 early -0 {long} -0 late"),
+            format!("ZADD shrunk -0 early 1 {long} -0 late"),
+            format!("ZREM shrunk {long}"),
+        ];
+        let many = (0..400).map(|n| format!("ZADD many -{} {n}", n % 2));
+        twins.run_lines(lines.into_iter().chain(many));
+        assert_eq!(twins.client.run("ZSCORE shrunk late"), "-0");
+        twins.assert_same();
+        let digest = |server: &Server| server.client().ok("DEBUG DIGEST");
+        assert_eq!(digest(&twins.server), digest(&twins.copy));
     }
 }
 
