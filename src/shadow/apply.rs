@@ -5,9 +5,10 @@ use super::chunks::End::{Back, Front};
 use super::db::Db;
 use super::deadline::{Deadline, Expiry};
 use super::string::Only;
+use super::value::Value;
 use super::zrange::By;
 use super::{Applied, ApplyError, Shadow};
-use super::{bits, hash, hll, keys, list, set, string, zrange, zset};
+use super::{bits, hash, hll, keys, list, set, stream, string, zrange, zset};
 use crate::resp::Cmd;
 
 /// A `match` on a command and its arguments in which other numbers of arguments are an error.
@@ -47,6 +48,9 @@ impl Shadow {
             FlushDb: _ => self.flush(Some(db), rest),
             FlushAll: _ => self.flush(None, rest),
             Function: _ => self.libraries.apply(rest),
+            XGroup: [_, key, ..] => self.in_db(db, |db| on_stream(db, key, cmd, args)),
+            XAck | XAckDel | XAdd | XAutoClaim | XClaim | XDel | XDelEx | XSetId | XTrim: [key, ..] =>
+                self.in_db(db, |db| on_stream(db, key, cmd, args)),
             _ => self.in_db(db, |db| on_strings(db, cmd, rest, slack_ms))
         }
     }
@@ -151,6 +155,21 @@ fn on_sets(db: &mut Db, cmd: Cmd, args: Args) -> Applied {
             zrange::zrangestore(db, [target, source, from, to], options),
         _ => Err(ApplyError::Unsupported)
     }
+}
+
+fn on_stream(db: &mut Db, key: &[u8], cmd: Cmd, args: Args) -> Applied {
+    db.update(key, |stored| {
+        let existing = match stored.as_mut().map(|stored| &mut stored.value) {
+            Some(Value::Stream(stream)) => Some(&mut **stream),
+            Some(_) => return Err(ApplyError::WrongType),
+            None => None,
+        };
+        let (reply, created) = stream::apply(existing, cmd, args)?;
+        if let Some(stream) = created {
+            stored.get_or_insert_default().value = Value::Stream(Box::new(stream));
+        }
+        Ok(reply)
+    })
 }
 
 fn pop_count(rest: Args) -> Result<usize, ApplyError> {

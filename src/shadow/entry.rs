@@ -8,6 +8,7 @@ use super::chunks::ListRef;
 use super::hash::HashRef;
 use super::map::MapRef;
 use super::order::Scored;
+use super::stream::Stream;
 use super::value::{Type, ValueRef};
 use super::zset::{MAX_PACKED_MEMBER_BYTES, ZSetRef};
 use super::{Deadline, score};
@@ -59,6 +60,7 @@ macro_rules! views {
 impl<'a> Entry<'a> {
     views! {
         pub string: String(&'a [u8]);
+        pub stream: Stream(&'a Stream);
         pub(super) list: List(ListRef<'a>);
         pub(super) set: Set(MapRef<'a>);
         pub(super) zset: ZSet(ZSetRef<'a>);
@@ -77,6 +79,7 @@ impl<'a> Entry<'a> {
             ValueRef::Set(set) => set.len(),
             ValueRef::ZSet(zset) => zset.scores.len(),
             ValueRef::Hash(hash) => hash.fields.len(),
+            ValueRef::Stream(stream) => stream.len(),
         }
     }
 
@@ -128,6 +131,7 @@ impl<'a> Entry<'a> {
             ValueRef::Set(set) => batches(b"SADD", key, set.iter().map(|(m, _)| [m]), emit),
             ValueRef::ZSet(zset) => zset_commands(key, zset, emit),
             ValueRef::Hash(hash) => hash_commands(key, hash, emit),
+            ValueRef::Stream(stream) => stream.commands(key, emit),
         }
         if let Some(deadline) = self.deadline {
             let mut time = itoa::Buffer::new();
@@ -144,6 +148,10 @@ impl<'a> Entry<'a> {
             (V::Set(a), V::Set(b)) => a.matches(b, |_, _| true),
             (V::ZSet(a), V::ZSet(b)) => a.matches(b),
             (V::Hash(a), V::Hash(b)) => a.fields.matches(b.fields, |a, b| a == b),
+            (V::Stream(a), V::Stream(b)) => match a.difference(b) {
+                None => true,
+                difference => return difference,
+            },
             _ => return Some(Difference::Type),
         };
         if !same_value {
@@ -189,7 +197,12 @@ fn zset_commands(key: &[u8], zset: ZSetRef, emit: Emit) {
         return zadd_all(key, zset, emit);
     };
     // Each -0 must meet the encoding that it met at first. A long member forces the change.
-    batches(b"ZADD", key, early.into_iter().map(|member| [b"-0", member]), emit);
+    batches(
+        b"ZADD",
+        key,
+        early.into_iter().map(|member| [b"-0", member]),
+        emit,
+    );
     let mut wedge = vec![b'-'; MAX_PACKED_MEMBER_BYTES + 1];
     while zset.scores.contains(&wedge) {
         wedge.push(b'-');

@@ -27,6 +27,7 @@ mod pages;
 mod reclaim;
 mod score;
 mod set;
+pub mod stream;
 mod string;
 #[cfg(test)]
 mod tests;
@@ -40,6 +41,7 @@ use db::Db;
 pub use deadline::Deadline;
 pub use entry::{Difference, Entry};
 use function::Libraries;
+pub use stream::Stream;
 pub use value::Type;
 
 /// Why a command was not applied.
@@ -160,4 +162,3 @@ impl Shadow {
         result
     }
 }
-pub mod stream;

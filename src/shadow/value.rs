@@ -4,6 +4,7 @@ use super::chunks::{List, ListRef};
 use super::dict::{MAX_RECORD_BYTES, allocated};
 use super::hash::{Hash, HashRef};
 use super::map::{Map, MapRef};
+use super::stream::Stream;
 use super::zset::{ZSet, ZSetRef};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +27,7 @@ pub enum Value {
     Set(Map),
     ZSet(ZSet),
     Hash(Hash),
+    Stream(Box<Stream>),
     Opaque(Vec<u8>),
 }
 
@@ -36,6 +38,7 @@ pub enum ValueRef<'a> {
     Set(MapRef<'a>),
     ZSet(ZSetRef<'a>),
     Hash(HashRef<'a>),
+    Stream(&'a Stream),
     Opaque(&'a [u8]),
 }
 
@@ -53,6 +56,7 @@ impl Value {
             Self::Set(set) => ValueRef::Set(set.view()),
             Self::ZSet(zset) => ValueRef::ZSet(zset.view()),
             Self::Hash(hash) => ValueRef::Hash(hash.view()),
+            Self::Stream(stream) => ValueRef::Stream(stream),
             Self::Opaque(bytes) => ValueRef::Opaque(bytes),
         }
     }
@@ -64,7 +68,7 @@ impl Value {
             Self::Set(set) => set.view().is_empty(),
             Self::ZSet(zset) => zset.view().scores.is_empty(),
             Self::Hash(hash) => hash.view().fields.is_empty(),
-            Self::String(_) | Self::Opaque(_) => false,
+            Self::String(_) | Self::Stream(_) | Self::Opaque(_) => false,
         }
     }
 
@@ -75,6 +79,7 @@ impl Value {
             Self::Set(set) => set.memory_bytes(),
             Self::ZSet(zset) => zset.memory_bytes(),
             Self::Hash(hash) => hash.memory_bytes(),
+            Self::Stream(stream) => stream.memory_bytes(),
         }
     }
 
@@ -86,7 +91,7 @@ impl Value {
             Self::Set(set) => set.packed(),
             Self::ZSet(zset) => zset.packed(),
             Self::Hash(hash) => hash.packed(),
-            Self::Opaque(_) => None,
+            Self::Stream(_) | Self::Opaque(_) => None,
         }
     }
 
@@ -125,6 +130,7 @@ impl<'a> ValueRef<'a> {
             Self::Set(_) => Type::Set,
             Self::ZSet(_) => Type::ZSet,
             Self::Hash(_) => Type::Hash,
+            Self::Stream(_) => Type::Stream,
             Self::Opaque(_) => Type::Opaque,
         }
     }

@@ -35,7 +35,9 @@ pub struct ZSetRef<'a> {
 
 /// The members of a plain set have no bytes for a score, and count as 1.
 fn decode(score: &[u8]) -> f64 {
-    score.first_chunk().map_or(1.0, |&bytes| f64::from_le_bytes(bytes))
+    score
+        .first_chunk()
+        .map_or(1.0, |&bytes| f64::from_le_bytes(bytes))
 }
 
 fn is_negative_zero(score: f64) -> bool {
@@ -154,7 +156,9 @@ impl<'a> ZSetRef<'a> {
         order.visit(zeros, &mut |(score, member)| {
             if is_negative_zero(score) {
                 let is_early = self.scores.get(member) != Some(LATE_NEGATIVE_ZERO);
-                early.get_or_insert(Vec::new()).extend(is_early.then_some(member));
+                early
+                    .get_or_insert(Vec::new())
+                    .extend(is_early.then_some(member));
             }
         });
         early

@@ -38,7 +38,12 @@ fn dumped(shadow: &Shadow) -> Vec<(u32, Vec<Vec<u8>>)> {
 fn due(shadow: &Shadow, before_ms: i64) -> Vec<String> {
     let name = |due: Due| {
         let field = due.field.map(|field| format!(".{}", field.escape_ascii()));
-        format!("{}:{}{}", due.db, due.key.escape_ascii(), field.unwrap_or_default())
+        format!(
+            "{}:{}{}",
+            due.db,
+            due.key.escape_ascii(),
+            field.unwrap_or_default()
+        )
     };
     shadow.due(before_ms, 100).into_iter().map(name).collect()
 }
@@ -77,7 +82,10 @@ fn a_scan_sees_each_lasting_key_once_while_the_table_grows_and_shrinks() {
 #[test]
 fn only_what_has_certainly_expired_is_due() {
     let mut shadow = built(5, "SET a v PXAT 100; HSET h f v g v e v; SET never v");
-    run(&mut shadow, "HPEXPIREAT h 200 FIELDS 1 f; HPEXPIREAT h 300 FIELDS 1 g; PEXPIREAT h 400");
+    run(
+        &mut shadow,
+        "HPEXPIREAT h 200 FIELDS 1 f; HPEXPIREAT h 300 FIELDS 1 g; PEXPIREAT h 400",
+    );
     assert!(due(&shadow, 105).is_empty());
     assert_eq!(due(&shadow, 106), ["0:a"]);
     assert_eq!(due(&shadow, 306), ["0:a", "0:h.f", "0:h.g"]);
@@ -92,9 +100,15 @@ fn only_what_has_certainly_expired_is_due() {
 
 #[test]
 fn deadlines_keep_their_slack_wherever_the_key_goes() {
-    let mut shadow = built(7, "SET a v PXAT 100; HSET h f v; HPEXPIREAT h 200 FIELDS 1 f");
+    let mut shadow = built(
+        7,
+        "SET a v PXAT 100; HSET h f v; HPEXPIREAT h 200 FIELDS 1 f",
+    );
     shadow.set_slack(0);
-    run(&mut shadow, "RENAME a b; COPY h i DB 1; MOVE b 1; DEL h; SWAPDB 1 2");
+    run(
+        &mut shadow,
+        "RENAME a b; COPY h i DB 1; MOVE b 1; DEL h; SWAPDB 1 2",
+    );
     assert_eq!(due(&shadow, 207), ["2:b"]);
     assert_eq!(due(&shadow, 208), ["2:b", "2:i.f"]);
     assert_eq!(shadow.dbs().collect::<Vec<_>>(), [(2, 2)]);
@@ -119,7 +133,10 @@ fn fields_that_may_have_expired_are_named_whatever_their_slack() {
     let mut shadow = built(0, "HSET k exact v vague v; HPEXPIREAT k 100 FIELDS 1 exact");
     shadow.set_slack(50);
     run(&mut shadow, "HPEXPIREAT k 120 FIELDS 1 vague");
-    let vague = Deadline { at_ms: 120, slack_ms: 50 };
+    let vague = Deadline {
+        at_ms: 120,
+        slack_ms: 50,
+    };
     assert_eq!(k(&shadow).fields_due(70), []);
     assert_eq!(k(&shadow).fields_due(71), [(b"vague".to_vec(), vague)]);
     assert_eq!(k(&shadow).fields_due(101).len(), 2);
@@ -147,12 +164,21 @@ fn memory_is_counted_as_it_comes_and_goes() {
     let mut shadow = built(0, "SET k v");
     let (empty, long) = (shadow.memory_bytes(), "x".repeat(1000));
     for n in 0..500 {
-        run(&mut shadow, &format!("RPUSH l {long}; SADD s {long}{n}; HSET h {n} {long}"));
-        run(&mut shadow, &format!("ZADD z {n} {n}; APPEND a {long}; SET b {long}{n}"));
+        run(
+            &mut shadow,
+            &format!("RPUSH l {long}; SADD s {long}{n}; HSET h {n} {long}"),
+        );
+        run(
+            &mut shadow,
+            &format!("ZADD z {n} {n}; APPEND a {long}; SET b {long}{n}"),
+        );
     }
     assert!((2_000_000..3_000_000).contains(&shadow.memory_bytes()));
     (0..500).for_each(|n| run(&mut shadow, &format!("SREM s {long}{n}; HDEL h {n}")));
-    run(&mut shadow, "LTRIM l 1 0; ZPOPMIN z 500; RENAME a b; UNLINK b");
+    run(
+        &mut shadow,
+        "LTRIM l 1 0; ZPOPMIN z 500; RENAME a b; UNLINK b",
+    );
     assert_eq!(shadow.memory_bytes(), empty);
 }
 
@@ -170,25 +196,56 @@ fn a_read_back_fits_the_slack_to_the_true_deadline() {
         let mut shadow = timed(50, 1000, 500);
         shadow.narrow_slack(0, b"k", k(&truth));
         let (key, field) = (k(&shadow).deadline(), k(&shadow).field_deadline(b"f"));
-        assert_eq!(key, Some(Deadline { at_ms: 1000, slack_ms: slacks.0 }));
-        assert_eq!(field, Some(Deadline { at_ms: 500, slack_ms: slacks.1 }));
+        assert_eq!(
+            key,
+            Some(Deadline {
+                at_ms: 1000,
+                slack_ms: slacks.0
+            })
+        );
+        assert_eq!(
+            field,
+            Some(Deadline {
+                at_ms: 500,
+                slack_ms: slacks.1
+            })
+        );
         assert_eq!(due(&shadow, 501 + i64::from(slacks.1)), ["0:k.f"]);
     }
 }
 
 #[test]
 fn a_difference_is_named_by_its_kind() {
-    use Difference::{Deadline, Type, Value};
+    use Difference::{Deadline, Groups, Type, Value};
     let long = "x".repeat(9000);
     let timed_field = |at| format!("HSET k f v; HPEXPIREAT k {at} FIELDS 1 f");
     for (one, other, expected) in [
         ("SET k a", "SET k a", None),
         ("SET k a", "SET k b", Some(Value)),
         ("SET k a", "RESTORE k 0 a", Some(Type)),
+        ("XADD k 1-1 f v", "XADD k 1-1 f w", Some(Value)),
+        (
+            "XADD k 1-1 f v",
+            "XADD k 1-1 f v; XGROUP CREATE k g 0",
+            Some(Groups),
+        ),
+        (
+            "XADD k 1-1 f v",
+            "XADD k 1-1 f v; PEXPIREAT k 9",
+            Some(Deadline),
+        ),
         ("SADD k a", "RPUSH k a", Some(Type)),
         ("RPUSH k a b", "LPUSH k a b", Some(Value)),
-        ("RPUSH k a b", &format!("RPUSH k a {long} b; LREM k 0 {long}"), None),
-        ("SADD k a b", &format!("SADD k b {long} a; SREM k {long}"), None),
+        (
+            "RPUSH k a b",
+            &format!("RPUSH k a {long} b; LREM k 0 {long}"),
+            None,
+        ),
+        (
+            "SADD k a b",
+            &format!("SADD k b {long} a; SREM k {long}"),
+            None,
+        ),
         ("SADD k a", "SADD k a b", Some(Value)),
         ("ZADD k 1 a", "ZADD k 1.0000000000000002 a", Some(Value)),
         ("ZADD k 0 a", "ZADD k -0 a", None),
@@ -243,6 +300,7 @@ fn a_refused_command_changes_nothing() {
         "ZREMRANGEBYLEX z [a [b",
         "ZRANGESTORE s z 0 9 BYSCORE LIMIT -1 1",
         "FUNCTION LOAD #!lua",
+        "XADD s 1-1 f v",
         "GET s",
         "NOSUCHCOMMAND",
     ] {
@@ -259,7 +317,9 @@ fn any_arguments_are_applied_or_refused_without_a_panic() {
         NX GT SET INCRBY FIELDS LEFT MIN COUNT LIMIT REV BYSCORE BYLEX PXAT DB NOT ONE BEFORE";
     let words: Vec<_> = words.split(' ').map(str::as_bytes).collect();
     let writes = crate::resp::Cmd::ALL.iter();
-    let writes: Vec<_> = writes.filter(|cmd| cmd.kind() == crate::resp::Kind::Write).collect();
+    let writes: Vec<_> = writes
+        .filter(|cmd| cmd.kind() == crate::resp::Kind::Write)
+        .collect();
     let (mut rng, mut shadow, mut applied) = (fastrand::Rng::with_seed(2), Shadow::default(), 0);
     for _ in 0..100_000 {
         let mut args = vec![rng.choice(&writes).unwrap().name().as_bytes(), b"k"];
@@ -303,7 +363,8 @@ fn a_dump_has_libraries_first_and_at_most_64_items_to_a_command() {
     shadow.apply(5, &[b"function", b"load", code]).unwrap();
     assert!(shadow.libraries().eq([(&b"jobs"[..], &code[..])]));
 
-    let outline = |(_, args): &(_, Vec<Vec<u8>>)| format!("{} {}", args[0].escape_ascii(), args.len());
+    let outline =
+        |(_, args): &(_, Vec<Vec<u8>>)| format!("{} {}", args[0].escape_ascii(), args.len());
     let mut outlines: Vec<_> = dumped(&shadow).iter().map(outline).collect();
     outlines[1..].sort();
     let expected = "FUNCTION 4, PEXPIREAT 3, RESTORE 5, RPUSH 3, RPUSH 66, ZADD 130, ZADD 4";

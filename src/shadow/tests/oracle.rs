@@ -38,7 +38,12 @@ impl Twins {
             };
             let result = self.shadow.apply(0, &args);
             let flavor = self.server.flavor;
-            assert_eq!(result.ok(), expected, "{flavor:?} {}: {reply:?}, {result:?}", show(&args));
+            assert_eq!(
+                result.ok(),
+                expected,
+                "{flavor:?} {}: {reply:?}, {result:?}",
+                show(&args)
+            );
         }
     }
 
@@ -74,26 +79,43 @@ fn is_comparable(command: &[Vec<u8>]) -> bool {
     if scratch.apply(0, &args) == Err(ApplyError::Unsupported) {
         return false;
     }
-    let line = args.join(&b' ').to_ascii_uppercase().escape_ascii().to_string();
+    let line = args
+        .join(&b' ')
+        .to_ascii_uppercase()
+        .escape_ascii()
+        .to_string();
     let has = |parts: &[&str]| parts.iter().any(|part| line.contains(part));
     let is_small = |arg: &&[u8]| [&b"0"[..], b"-1", b"-5", b"1000"].contains(arg);
     let is_past = has(&["EXPIREAT", "XAT "]) && args.iter().any(is_small);
     let is_odd_range = has(&["RANGE"]) && (args.contains(&&b""[..]) || has(&["LIMIT -"]));
-    // Only Redis 6.2 takes this one, so it must not reach a log.
-    let is_least_step = has(&["DECRBY"]) && has(&["-9223372036854775808"]);
-    !is_past && !is_odd_range && !is_least_step
+    // Only Redis 6.2 takes these, so they must not reach a log.
+    let is_obsolete =
+        has(&["DECRBY"]) && has(&["-9223372036854775808"]) || has(&["ZPOP"]) && has(&[" -1"]);
+    !is_past && !is_odd_range && !is_obsolete
 }
 
 #[test]
 fn random_commands_give_the_replies_and_data_of_every_server() {
     use Family::*;
     let families = [
-        Strings, Bits, Keys, Expiry, Databases, Lists, Sets, SortedSets, Hashes, FieldExpiry,
-        HyperLogLog, Functions,
+        Strings,
+        Bits,
+        Keys,
+        Expiry,
+        Databases,
+        Lists,
+        Sets,
+        SortedSets,
+        Hashes,
+        FieldExpiry,
+        HyperLogLog,
+        Functions,
     ];
     for (seed, flavor) in (0..).zip(Flavor::ALL) {
         let mut twins = Twins::start(flavor);
-        let mut generator = Generator::new(seed, flavor).only(&families).without_readbacks();
+        let mut generator = Generator::new(seed, flavor)
+            .only(&families)
+            .without_readbacks();
         for _ in 0..ROUNDS {
             let commands = (0..200).map(|_| generator.command().args);
             twins.run_all(&commands.filter(|c| is_comparable(c)).collect::<Vec<_>>());
@@ -138,7 +160,13 @@ fn grow_and_shrink(grow: fn(&mut Rng) -> String, change: fn(&mut Rng) -> String)
 #[test]
 fn long_lists_match() {
     grow_and_shrink(
-        |rng| format!("{}PUSH l {}", if rng.bool() { "L" } else { "R" }, items(rng, 400, false)),
+        |rng| {
+            format!(
+                "{}PUSH l {}",
+                if rng.bool() { "L" } else { "R" },
+                items(rng, 400, false)
+            )
+        },
         |rng| {
             let (index, count) = (rng.i32(-3000..3000), rng.i32(..) % 70);
             let (a, b) = (item(rng, 400), item(rng, 400));
@@ -160,7 +188,10 @@ fn long_lists_match() {
 fn large_sorted_sets_match() {
     grow_and_shrink(
         |rng| match rng.u8(..4) {
-            0 => format!("ZADD lex 0 {}", items(rng, 9000, false).trim().replace(' ', " 0 ")),
+            0 => format!(
+                "ZADD lex 0 {}",
+                items(rng, 9000, false).trim().replace(' ', " 0 ")
+            ),
             _ => format!("ZADD z CH {}", items(rng, 30_000, true)),
         },
         |rng| {
@@ -200,7 +231,10 @@ fn large_sets_and_hashes_match() {
                 60..80 => format!("HDEL h {field} {} {}", field + 1, field + 2),
                 _ => {
                     let fields: String = (field..field + 9).map(|n| format!(" {n}")).collect();
-                    format!("HPEXPIREAT h 41024448{} FIELDS 9{fields}", rng.u32(10_000..99_999))
+                    format!(
+                        "HPEXPIREAT h 41024448{} FIELDS 9{fields}",
+                        rng.u32(10_000..99_999)
+                    )
                 }
             }
         },
@@ -235,10 +269,14 @@ fn a_hyperloglog_has_the_same_bytes_at_every_step_from_sparse_to_dense() {
         for _ in 0..1200 {
             for key in ["fresh", "crowded"] {
                 let mut command = vec![b"PFADD".to_vec(), key.into()];
-                command.extend([9, 30].map(|most| (0..rng.u8(..most)).map(|_| rng.u8(..)).collect()));
+                command
+                    .extend([9, 30].map(|most| (0..rng.u8(..most)).map(|_| rng.u8(..)).collect()));
                 twins.run_all(&[command]);
                 let ours = twins.shadow.get(0, key.as_bytes()).unwrap().string();
-                assert!(ours == Some(twins.client.call(&["GET", key]).bytes()), "{flavor:?} {key}");
+                assert!(
+                    ours == Some(twins.client.call(&["GET", key]).bytes()),
+                    "{flavor:?} {key}"
+                );
             }
         }
         assert_eq!(twins.client.run("PFDEBUG ENCODING fresh"), "dense");
@@ -252,8 +290,9 @@ fn a_score_of_negative_zero_is_rebuilt_as_each_server_stored_it() {
         let long = "-".repeat(65);
         let lines = [
             "ZADD small -0 a".into(),
-            format!("ZADD wide -0 early -0 {long} -0 late"),
-            format!("ZADD shrunk -0 early 1 {long} -0 late"),
+            "ZADD shrunk -0 early".into(),
+            format!("ZADD shrunk -0 {long} -0 late"),
+            "COPY shrunk wide".into(),
             format!("ZREM shrunk {long}"),
         ];
         let many = (0..400).map(|n| format!("ZADD many -{} {n}", n % 2));
@@ -267,7 +306,18 @@ fn a_score_of_negative_zero_is_rebuilt_as_each_server_stored_it() {
 
 #[test]
 fn bit_fields_overflow_as_in_redis() {
-    let numbers = [0, 1, -1, 127, 128, -129, 1 << 62, i64::MAX, i64::MIN, i64::MIN + 200];
+    let numbers = [
+        0,
+        1,
+        -1,
+        127,
+        128,
+        -129,
+        1 << 62,
+        i64::MAX,
+        i64::MIN,
+        i64::MIN + 200,
+    ];
     for flavor in Flavor::ALL {
         let (mut twins, mut rng) = (Twins::start(flavor), Rng::with_seed(5));
         twins.run_lines((0..3000).map(|n| {
@@ -275,7 +325,10 @@ fn bit_fields_overflow_as_in_redis() {
             let (mode, verb) = (pick(&["WRAP", "SAT", "FAIL"]), pick(&["SET", "INCRBY"]));
             let kind = pick(&["i1", "u1", "i8", "u8", "i33", "i63", "u63", "i64"]);
             let (offset, number) = (rng.u8(..9), numbers[rng.usize(..numbers.len())]);
-            format!("BITFIELD {} OVERFLOW {mode} {verb} {kind} {offset} {number}", n / 3)
+            format!(
+                "BITFIELD {} OVERFLOW {mode} {verb} {kind} {offset} {number}",
+                n / 3
+            )
         }));
         twins.assert_same();
     }
