@@ -196,10 +196,23 @@ pub fn hsetnx(db: &mut Db, key: &[u8], field: &[u8], value: &[u8]) -> Applied {
 
 pub fn hsetex(db: &mut Db, key: &[u8], args: Args, slack_ms: u16) -> Applied {
     let (options, pairs) = split_fields(args, 2)?;
-    let options = SetOptions::parse(options, ["FNX", "FXX"], slack_ms)?.for_many()?;
+    // Valkey also takes conditions on the key.
+    let mut key_only = Condition::default();
+    let options: Vec<_> = options
+        .iter()
+        .copied()
+        .filter(|word| !key_only.read(word))
+        .collect();
+    let options = SetOptions::parse(&options, ["FNX", "FXX"], slack_ms)?.for_many()?;
+    if key_only.checked()?.gt || key_only.lt {
+        return Err(SYNTAX);
+    }
     let pairs = args::pairs(pairs)?;
     db.edit(key, |hash: &mut Hash| {
         let fields = hash.fields.view();
+        if key_only.xx && fields.is_empty() || key_only.nx && !fields.is_empty() {
+            return 0;
+        }
         if !pairs
             .iter()
             .all(|[field, _]| options.only.allows(fields.contains(field)))

@@ -39,7 +39,7 @@ impl Twins {
             let result = self.shadow.apply(0, &args);
             let flavor = self.server.flavor;
             // This one checks less before it finds that there is nothing to do.
-            let is_idle = reply == Value::Int(0) || reply == Value::Array(Vec::new());
+            let is_idle = reply == Value::Array(Vec::new());
             if flavor == Flavor::Redis62 && is_idle && result.is_err() {
                 continue;
             }
@@ -95,7 +95,8 @@ fn is_comparable(command: &[Vec<u8>]) -> bool {
     let is_odd_range = has(&["RANGE"]) && (args.contains(&&b""[..]) || has(&["LIMIT -"]));
     // Only Redis 6.2 takes this one, so it must not reach a log.
     let is_obsolete = has(&["DECRBY"]) && has(&["-9223372036854775808"]);
-    !is_past && !is_odd_range && !is_obsolete
+    let spoils_lex = has(&["ZADD LEX"]) && has(&[" -1 ", " 1.5 "]);
+    !(is_past || is_odd_range || is_obsolete || spoils_lex)
 }
 
 #[test]
