@@ -1,1 +1,3 @@
 //! The mirror module.
+
+pub mod fetch;

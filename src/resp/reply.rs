@@ -1,6 +1,6 @@
 //! Looks into a complete reply without copying it.
 
-use super::{ReplyScanner, parse_int};
+use super::{Args, ReplyScanner, parse_int};
 
 /// One complete RESP2 or RESP3 value. An accessor gives `None` for a value of another type.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,6 +78,26 @@ impl<'a> Reply<'a> {
             (b'*' | b'~' | b'>' | b'%', count, body) if count != b"-1" => Some(Items(body)),
             _ => None,
         }
+    }
+
+    /// The strings of a reply that is null, one string, or an aggregate of strings or of tuples.
+    pub fn strings(self) -> Option<Args<'a>> {
+        let mut strings = Args::new();
+        let Some(items) = self.items() else {
+            strings.extend(self.bytes());
+            return (self.is_null() || !strings.is_empty()).then_some(strings);
+        };
+        for item in items {
+            match item.items() {
+                None => strings.push(item.bytes()?),
+                Some(parts) => {
+                    for part in parts {
+                        strings.push(part.bytes()?);
+                    }
+                }
+            }
+        }
+        Some(strings)
     }
 
     /// The value for `name` in a map, or in RESP2's flat array of names and values.

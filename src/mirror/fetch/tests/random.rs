@@ -1,0 +1,137 @@
+//! Seeded random commands of every family.
+
+use super::rig::Rig;
+use crate::capture::{self, Call, Context, Doubt, Effects};
+use crate::resp::{Cmd, Reply};
+use crate::testing::{Family, Flavor, Generator, Server};
+
+/// Set `AOFMIRROR_TEST_SEED` to explore further.
+fn seed() -> u64 {
+    std::env::var("AOFMIRROR_TEST_SEED").map_or(1, |seed| seed.parse().unwrap())
+}
+
+/// Runs commands, none of which may raise a false alarm.
+pub fn drive(rig: &mut Rig, generator: &mut Generator, count: usize) {
+    for _ in 0..count {
+        let command = generator.command();
+        if command.name() == "FCALL" {
+            continue;
+        }
+        let outcome = rig.call(&command.slices());
+        let may_doubt = command.is_readback
+            || (outcome.reply.is_error()
+                && matches!(&*command.name(), "MIGRATE" | "PFADD" | "PFCOUNT"));
+        assert!(
+            outcome.doubt.is_none() || (may_doubt && outcome.doubt == Some(Doubt::Command)),
+            "{:?}: {command:?}: {outcome:?}",
+            rig.server.flavor
+        );
+    }
+}
+
+fn stays_exact(flavor: Flavor) {
+    let target = Server::start(flavor);
+    for resp3 in [false, true] {
+        let mut rig = Rig::new(flavor, resp3);
+        let new = || Generator::new(seed() * 2 + u64::from(resp3), flavor);
+        let mut mixed = new().migrate_to(target.port()).without(&[Family::Scripts]);
+        for db in [0, 1] {
+            rig.select(db);
+            drive(&mut rig, &mut mixed, 1500);
+        }
+        rig.assert_exact();
+        // On their own, streams and hashes grow deep enough for their rarer states.
+        rig.ok("FLUSHDB");
+        drive(&mut rig, &mut new().only(&[Family::Streams]), 1500);
+        drive(
+            &mut rig,
+            &mut new().only(&[Family::Hashes, Family::FieldExpiry]),
+            400,
+        );
+        rig.assert_exact();
+    }
+}
+
+#[test]
+fn random_writes_stay_exact_on_redis_6_2() {
+    stays_exact(Flavor::Redis62);
+}
+
+#[test]
+fn random_writes_stay_exact_on_redis_7_0() {
+    stays_exact(Flavor::Redis70);
+}
+
+#[test]
+fn random_writes_stay_exact_on_redis_8_2() {
+    stays_exact(Flavor::Redis82);
+}
+
+#[test]
+fn random_writes_stay_exact_on_valkey_9() {
+    stays_exact(Flavor::Valkey9);
+}
+
+#[test]
+fn no_request_and_no_reply_makes_capture_panic() {
+    let mut rig = Rig::new(Flavor::Redis82, false);
+    let mut generator = Generator::new(seed(), Flavor::Redis82).without(&[Family::Scripts]);
+    drive(&mut rig, &mut generator, 500);
+    rig.ok("DEL stream:a; XADD stream:a 1-0 a b; XGROUP CREATE stream:a g 0");
+    let replies = [
+        "",
+        "+OK\r\n",
+        "_\r\n",
+        ":0\r\n",
+        ":1\r\n",
+        ":-1\r\n",
+        ":9223372036854775807\r\n",
+        "$3\r\n1-0\r\n",
+        "*0\r\n",
+        "*1\r\n:1\r\n",
+        "*2\r\n+list:a\r\n*0\r\n",
+        "*2\r\n+0-0\r\n*1\r\n_\r\n",
+        "%1\r\n+stream:a\r\n*1\r\n*2\r\n+9-9\r\n*0\r\n",
+        "-WRONGTYPE x\r\n",
+    ];
+    let (mut effects, mut rng) = (Effects::default(), fastrand::Rng::with_seed(seed()));
+    let context = Context {
+        shadow: &rig.shadow,
+        server: capture::Server {
+            valkey: false,
+            version: (8, 2),
+        },
+        now_ms: 1,
+        earliest_ms: 0,
+        latest_ms: 2,
+    };
+    for _ in 0..5000 {
+        let command = generator.command();
+        let mut args = command.slices();
+        let mut cmd = Cmd::lookup(args[0]).unwrap();
+        match rng.u8(..4) {
+            0 => args.truncate(rng.usize(..args.len())),
+            1 => cmd = Cmd::ALL[rng.usize(..Cmd::ALL.len())],
+            2 => *rng.choice(&mut args).unwrap() = b"9223372036854775807",
+            _ => {}
+        }
+        for reply in replies.map(|frame| Reply::new(frame.as_bytes())) {
+            let probe = capture::probe(cmd, &args).map(|_| reply);
+            capture::effects(
+                &Call {
+                    cmd,
+                    db: 0,
+                    args: &args,
+                    reply,
+                    probe,
+                },
+                &context,
+                &mut effects,
+            );
+            assert!(
+                !reply.is_error() || effects.iter().next().is_none(),
+                "{command:?}"
+            );
+        }
+    }
+}
