@@ -5,7 +5,7 @@
 use std::ops::{Range, RangeInclusive};
 
 use super::record::{Gap, Hole};
-use crate::resp::parse_int;
+use crate::resp::{encode, parse_int};
 
 pub const VERSION: u64 = 1;
 
@@ -22,7 +22,10 @@ pub const MAX_CLIENT_SLOTS: usize = 1 << 17;
 pub const MAX_CLIENT_TEXT_BYTES: usize = 4096;
 
 /// The length of the line ahead of a batch of under 64 KiB.
-pub const BATCH_LINE_BYTES: usize = 23;
+const BATCH_LINE_BYTES: usize = 23;
+
+/// A batch takes no further record once it is this large, which bounds a reader's memory.
+pub const BATCH_BYTES: usize = 60 * 1024;
 
 /// The first line of a file. Its checksum tells a newer version from a flipped bit.
 pub fn signature(version: u64) -> Vec<u8> {
@@ -41,6 +44,11 @@ pub fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
 pub fn push_field(out: &mut Vec<u8>, label: &[u8], number: impl itoa::Integer) {
     out.extend_from_slice(label);
     push_number(out, number);
+}
+
+pub fn push_select(out: &mut Vec<u8>, db: u32) {
+    let mut digits = itoa::Buffer::new();
+    encode::command(out, &[b"SELECT", digits.format(db).as_bytes()]);
 }
 
 pub fn parse_u64(text: &[u8]) -> Option<u64> {
@@ -188,7 +196,16 @@ impl Header {
         }
     }
 
-    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+    /// The signature and the first batch of a file.
+    pub(super) fn start_file(&self) -> Vec<u8> {
+        let mut out = signature(VERSION);
+        let at = open_batch(&mut out);
+        self.encode(&mut out);
+        close_batch(&mut out, at, at as u64);
+        out
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(b"#FILE:part=");
         out.extend_from_slice(self.part.as_str().as_bytes());
         push_field(out, b" seq=", self.seq);

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::disk;
 use super::error::{During, Error};
 use super::format::{Header, Part};
 use super::manifest::Manifest;
@@ -59,7 +60,12 @@ pub struct Layout {
 }
 
 impl LogFile {
-    fn inspect(path: PathBuf, part: Part, seq: u64, dir: Option<&Paths>) -> Result<Self, Error> {
+    pub(super) fn inspect(
+        path: PathBuf,
+        part: Part,
+        seq: u64,
+        dir: Option<&Paths>,
+    ) -> Result<Self, Error> {
         let retired_path = dir.zip(path.file_name());
         let mut found = LogFile {
             retired_path: retired_path.map(|(dir, name)| dir.history.join(name)),
@@ -130,7 +136,14 @@ impl Generation {
         self.files().map(|file| file.size).sum()
     }
 
-    fn is_continued_by(&self, incr: &LogFile) -> bool {
+    fn add(&mut self, file: LogFile) {
+        match file.part {
+            Part::Base => self.base = Some(file),
+            Part::Incr => self.incrs.push(file),
+        }
+    }
+
+    pub(super) fn is_continued_by(&self, incr: &LogFile) -> bool {
         let Some(last) = self.incrs.last() else {
             let is_ours = |base: &LogFile| base.header.is_some();
             return (self.base.as_ref()).is_some_and(|base| base.seq == incr.seq || !is_ours(base));
@@ -282,23 +295,13 @@ impl Layout {
     }
 }
 
-impl Generation {
-    fn add(&mut self, file: LogFile) {
-        match file.part {
-            Part::Base => self.base = Some(file),
-            Part::Incr => self.incrs.push(file),
-        }
-    }
-}
-
 /// The data directory around a manifest, if it is in an `appendonlydir`.
 fn data_directory(manifest_path: &Path) -> Option<Paths> {
     let around = |manifest_path: &Path| {
         let log = manifest_path
             .parent()
             .filter(|dir| dir.ends_with(LOG_DIR))?;
-        let root = log.parent().filter(|root| !root.as_os_str().is_empty());
-        Some(Paths::new(root.unwrap_or(".".as_ref())))
+        Some(Paths::new(disk::parent(log)))
     };
     around(manifest_path).or_else(|| around(&manifest_path.canonicalize().ok()?))
 }

@@ -1,13 +1,13 @@
 //! Redis 7's list of the files that make up a log.
 
-use std::fmt::Write;
+use std::fmt::Write as _;
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::path::Path;
 
 use super::error::{During, Error};
 use super::format::{Part, parse_u64};
-use super::paths;
+use super::{disk, paths};
 use crate::resp::{self, is};
 
 const MAX_BYTES: u64 = 16 << 20;
@@ -53,6 +53,28 @@ impl Manifest {
             return Err(Error::manifest(path, "this is too large for a manifest"));
         }
         Manifest::parse(&text).map_err(|cause| Error::manifest(path, cause))
+    }
+
+    /// Replaces the manifest at `path`, durably and in one step.
+    pub fn store(&self, path: &Path) -> Result<(), Error> {
+        self.stage(path)?;
+        Manifest::publish(path)
+    }
+
+    /// The slow half of [`store`](Self::store). Files created before it survive a power loss.
+    pub fn stage(&self, path: &Path) -> Result<(), Error> {
+        let temp = paths::temp(path);
+        let mut file = disk::create(&temp)?;
+        let written = file.write_all(self.encode().as_bytes());
+        written.during("write", &temp)?;
+        file.sync_data().during("fsync", &temp)?;
+        disk::sync_parent(path)
+    }
+
+    /// Puts the staged manifest in force.
+    pub fn publish(path: &Path) -> Result<(), Error> {
+        disk::rename(&paths::temp(path), path)?;
+        disk::sync_parent(path)
     }
 
     pub fn parse(text: &[u8]) -> Result<Manifest, String> {

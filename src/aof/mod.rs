@@ -1,18 +1,35 @@
 //! The append-only log: its format, writer, reader, recovery and rewrite.
 //!
-//! To read one, list it with [`Layout`] and take a [`Reader`] from each [`LogFile`].
+//! The proxy writes through [`Log`]. To read a log, list it with [`Layout`] and take a [`Reader`]
+//! from each [`LogFile`]; [`check`] and [`fix`] judge and mend it as a start would.
 //! docs/log-format.md specifies the files, and docs/durability.md what happens on each fault.
 
+mod base;
+mod disk;
+mod encoder;
 mod error;
+mod fork;
 mod format;
 mod layout;
+mod log;
 mod manifest;
 mod paths;
 mod reader;
 mod record;
+mod recovery;
+mod retention;
+mod rewrite;
+mod status;
+mod worker;
+mod writer;
 
+pub use base::create;
 pub use error::Error;
 pub use format::{Header, Part};
 pub use layout::{Generation, Layout, LogFile};
+pub use log::Log;
 pub use reader::{Effect, Entry, LoggedStep, Mark, Note, Reader, Record, Torn, TornKind};
 pub use record::{Cause, Client, Gap, Hole, Position, Reason, Step, Unit};
+pub use recovery::{Checked, Contents, Problem, check, fix};
+pub use rewrite::RewriteRequest;
+pub use writer::WriteJob;

@@ -33,6 +33,32 @@ pub enum Note {
     Sealed,
 }
 
+impl Note {
+    pub(in crate::aof) fn gap(gap: Gap, open: bool) -> Note {
+        let repeated = false;
+        Note::Gap {
+            gap,
+            open,
+            repeated,
+        }
+    }
+
+    pub(in crate::aof) fn still(gap: Gap) -> Note {
+        let (open, repeated) = (true, true);
+        Note::Gap {
+            gap,
+            open,
+            repeated,
+        }
+    }
+
+    pub(in crate::aof) fn clock_offset(backend_minus_proxy_ms: i64) -> Note {
+        Note::ClockOffset {
+            backend_minus_proxy_ms,
+        }
+    }
+}
+
 /// One or more steps that load together or not at all.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {

@@ -1,0 +1,163 @@
+//! Keeps the history within its limits, and measures it and the disk, on a thread of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
+use std::sync::{Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use nix::sys::statvfs::statvfs;
+use tracing::{info, warn};
+
+use super::disk;
+use super::error::Error;
+use super::layout::{Generation, Layout, LogFile};
+use super::paths::Paths;
+use crate::config::LogSettings;
+use crate::metrics::Metrics;
+
+const TICK: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_age: Duration,
+    pub max_bytes: u64,
+}
+
+impl Limits {
+    fn of(settings: &LogSettings) -> Limits {
+        Limits {
+            max_age: settings.history_max_age,
+            max_bytes: settings.history_max_size,
+        }
+    }
+}
+
+/// The thread, which ends when this is dropped.
+pub struct Upkeep {
+    limits: Arc<Mutex<Limits>>,
+    nudge: SyncSender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Upkeep {
+    pub fn spawn(
+        dir: Arc<Paths>,
+        settings: &LogSettings,
+        metrics: Arc<Metrics>,
+    ) -> io::Result<Self> {
+        let limits = Arc::new(Mutex::new(Limits::of(settings)));
+        let ((nudge, nudged), shared) = (mpsc::sync_channel(1), limits.clone());
+        let run = move || {
+            let mut due = Instant::now();
+            loop {
+                if due <= Instant::now() {
+                    let limits = *shared.lock().unwrap_or_else(PoisonError::into_inner);
+                    tend_history(&dir, limits, &metrics);
+                    due = Instant::now() + MAX_PAUSE.min(limits.max_age / 10);
+                }
+                measure_disk(&dir, &metrics);
+                match nudged.recv_timeout(TICK) {
+                    Ok(()) => due = Instant::now(),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return,
+                }
+            }
+        };
+        Ok(Upkeep {
+            limits,
+            nudge,
+            thread: thread::Builder::new()
+                .name("aof-history".into())
+                .spawn(run)?,
+        })
+    }
+
+    pub fn run_now(&self, settings: &LogSettings) {
+        *self.limits.lock().unwrap_or_else(PoisonError::into_inner) = Limits::of(settings);
+        let _ = self.nudge.try_send(());
+    }
+
+    /// Waits for the thread to end.
+    pub fn finish(self) {
+        drop(self.nudge);
+        let _ = self.thread.join();
+    }
+}
+
+fn measure_disk(dir: &Paths, metrics: &Metrics) {
+    if let Ok(disk) = statvfs(&dir.root) {
+        let bytes = |blocks| (blocks as i64).saturating_mul(disk.fragment_size() as i64);
+        metrics.disk_free_bytes.set(bytes(disk.blocks_available()));
+        metrics.disk_size_bytes.set(bytes(disk.blocks()));
+    }
+}
+
+fn tend_history(dir: &Paths, limits: Limits, metrics: &Metrics) {
+    match enforce(dir, limits, jiff::Timestamp::now().as_millisecond()) {
+        Ok(kept) => {
+            let retired = &kept[..kept.len() - 1];
+            let size: u64 = retired.iter().map(Generation::size).sum();
+            metrics.history_size_bytes.set(size as i64);
+            let oldest_ms = kept.iter().find_map(Generation::time_ms).unwrap_or(0);
+            (metrics.history_oldest_timestamp_seconds).set(oldest_ms / 1000);
+        }
+        Err(error) => {
+            let errors = &metrics.log_errors_total;
+            errors.with_label_values(&["history"]).inc();
+            warn!("cannot keep the history within its limits: {error}");
+        }
+    }
+}
+
+/// Drops the oldest generations that exceed the limits, and returns those that remain. Sealed
+/// ones neither go nor count.
+pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generation>, Error> {
+    let Layout {
+        mut generations,
+        orphans,
+        ..
+    } = Layout::of_manifest(&dir.manifest())?;
+    let max_age_ms = i64::try_from(limits.max_age.as_millis()).unwrap_or(i64::MAX);
+    let mut kept = generations.split_off(generations.len() - 1);
+    let (mut size, mut is_beyond, mut dropped) = (0, false, Vec::new());
+    let mut ended_ms = kept[0].time_ms();
+    for generation in generations.into_iter().rev() {
+        let is_old = ended_ms.is_some_and(|ms| now_ms.saturating_sub(ms) > max_age_ms);
+        ended_ms = generation.time_ms().or(ended_ms);
+        if generation.seals.is_empty() {
+            size += generation.size();
+            is_beyond |= is_old || size > limits.max_bytes;
+        }
+        match is_beyond && generation.seals.is_empty() {
+            true => dropped.push(generation),
+            false => kept.push(generation),
+        }
+    }
+    kept.reverse();
+    // Files without a base are what an interrupted deletion leaves.
+    let mut unsealed = kept.iter().filter(|each| each.seals.is_empty());
+    let oldest = unsealed
+        .next()
+        .or(kept.last())
+        .map(|each| each.position().file);
+    delete(dir, orphans.iter().filter(|file| Some(file.seq) < oldest))?;
+    for generation in dropped.iter().rev() {
+        // The base goes first, so that what a crash leaves is not taken for a whole generation.
+        delete(dir, generation.files())?;
+        let (from, size) = (generation.position(), generation.size());
+        info!(%from, size, "dropped the oldest generation from the history");
+    }
+    Ok(kept)
+}
+
+fn delete<'a>(dir: &Paths, files: impl Iterator<Item = &'a LogFile>) -> Result<(), Error> {
+    for name in files.filter_map(|file| file.path.file_name()) {
+        // It may be on its way from the first place to the second.
+        disk::remove(&dir.log.join(name))?;
+        disk::remove(&dir.history.join(name))?;
+    }
+    Ok(())
+}
