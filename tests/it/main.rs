@@ -34,4 +34,24 @@ macro_rules! on_every_server {
     )+};
 }
 
+mod access;
+mod backend_faults;
+mod blocking;
+mod capture;
+mod client_limits;
+mod connection_state;
+mod differential;
+mod drift;
+mod empty_backend;
+mod expiry;
+mod first_sync;
 mod harness;
+mod managed;
+mod mirror_commands;
+mod module_types;
+mod pubsub;
+mod real_clients;
+mod replicas;
+mod scripting;
+mod soak;
+mod twins;

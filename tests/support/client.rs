@@ -190,12 +190,19 @@ impl Client {
     /// Waits until the peer closes the connection, and gives the replies that came first.
     #[track_caller]
     pub fn read_until_closed(&mut self) -> Vec<Value> {
-        let mut replies = Vec::new();
+        let frames = self.read_raw_until_closed();
+        frames.iter().map(|frame| Value::parse(frame)).collect()
+    }
+
+    #[track_caller]
+    pub fn read_raw_until_closed(&mut self) -> Vec<Vec<u8>> {
+        let mut frames = Vec::new();
         loop {
-            match self.try_read() {
-                Ok(reply) => replies.push(reply),
-                Err(error) if timed_out(&error) => panic!("still open after {replies:?}"),
-                Err(_) => return replies,
+            let mut raw = Vec::new();
+            match Value::read(&mut self.0, &mut raw) {
+                Ok(_) => frames.push(raw),
+                Err(error) if timed_out(&error) => panic!("still open after {}", show(&frames)),
+                Err(_) => return frames,
             }
         }
     }

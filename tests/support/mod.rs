@@ -5,8 +5,10 @@
 
 mod client;
 mod generator;
+pub mod load;
 pub mod oracle;
 mod port;
+mod relay;
 mod server;
 mod snapshot;
 mod templates;
@@ -18,6 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub use client::{Client, encode};
 pub use generator::{Command, Determinism, Family, Generator};
 pub use port::Port;
+pub use relay::Relay;
 pub use server::{Flavor, Server};
 pub use value::{Value, show};
 
@@ -58,4 +61,11 @@ pub fn info_field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
 /// Sends a signal to a child that has not been waited for.
 pub fn signal(child: &std::process::Child, signal: nix::sys::signal::Signal) {
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(child.id() as i32), signal).unwrap();
+}
+
+/// Lets this process, and those that it starts from now on, open as many files as is permitted.
+pub fn raise_descriptor_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
 }
