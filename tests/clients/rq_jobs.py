@@ -21,8 +21,13 @@ def square(number):
     return number * number
 
 
+class Worker(rq.Worker):
+    def unsubscribe(self):
+        """Skips a wait of up to a minute at exit, which a direct connection has too."""
+
+
 def work():
-    rq.Worker(["default"], connection=connect()).work(burst=True)
+    Worker(["default"], connection=connect()).work(burst=True)
 
 
 def main():

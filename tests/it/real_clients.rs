@@ -1,7 +1,11 @@
 //! Client libraries and job queues on their default settings. The programs are in tests/clients.
 
 use std::fs::File;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 
 use crate::proxy::{Proxy, pair};
 use crate::support::{Flavor, Server, tools, wait_for};
@@ -11,7 +15,7 @@ fn run(mut command: Command, proxy: &Proxy, backend: &Server) {
     let output = File::create(proxy.path("output")).unwrap();
     command.arg(proxy.port().to_string());
     command.stdout(output.try_clone().unwrap()).stderr(output);
-    let mut child = Killed(command.spawn().unwrap());
+    let mut child = Killed(command.process_group(0).spawn().unwrap());
     let status = wait_for("the client program", || child.0.try_wait().unwrap());
     let output = std::fs::read_to_string(proxy.path("output")).unwrap();
     assert!(status.success(), "{output}");
@@ -20,11 +24,15 @@ fn run(mut command: Command, proxy: &Proxy, backend: &Server) {
     proxy.assert_readbacks_only_for(&["expiry"]);
 }
 
+/// Ends the program's own process group, so that no worker outlives a failed test.
 struct Killed(std::process::Child);
 
 impl Drop for Killed {
     fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
+        if self.0.try_wait().unwrap().is_none() {
+            let _ = killpg(Pid::from_raw(self.0.id() as i32), Signal::SIGKILL);
+            let _ = self.0.wait();
+        }
     }
 }
 
