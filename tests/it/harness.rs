@@ -27,8 +27,8 @@ fn the_generator_succeeds_with_every_write_command_of_the_server(flavor: Flavor)
     let writes = known.items().iter().filter(is_write);
     let mut missed: Vec<_> = writes.map(|info| info[0].text().to_uppercase()).collect();
     assert!(missed.len() > 90);
-    // Names with a dot belong to modules, and vector sets are one in Redis 8.
-    missed.retain(|name| !succeeded.contains(name) && !name.contains('.'));
+    missed.retain(|name| !succeeded.contains(name));
+    // Vector sets are a module's type, with a test of their own.
     missed.retain(|name| !["VADD", "VREM", "VSETATTR"].contains(&name.as_str()));
     assert!(missed.is_empty(), "never succeeded: {missed:?}");
 }

@@ -1,6 +1,6 @@
 //! End-to-end tests of the built binary against real servers, one module for each topic.
 
-#[path = "../support/proxy.rs"]
+#[path = "../support/proxy/mod.rs"]
 pub mod proxy;
 #[path = "../support/mod.rs"]
 pub mod support;

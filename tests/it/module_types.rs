@@ -82,3 +82,24 @@ fn a_write_command_under_an_unknown_name_is_read_back() {
     proxy.assert_log_equals_backend(&backend);
     assert!(proxy.metric("readbacks_total{reason=\"unknown\"}") > 0.0);
 }
+
+#[test]
+fn vector_sets_are_read_back_and_then_move_like_any_key() {
+    let backend = Server::start(Flavor::Redis82);
+    let mut proxy = Proxy::start(&backend);
+    let mut client = proxy.client();
+    client.ok("VADD v VALUES 2 1 0 a; VADD v VALUES 2 0 1 b; VADD v VALUES 2 1 1 c; VREM v c");
+    client.ok("VSETATTR v a {\"n\":1}; RENAME v renamed; MOVE renamed 1; SELECT 1");
+    client.ok("EXPIRE renamed 1000; VADD emptied VALUES 1 1 a; VREM emptied a");
+    proxy.assert_readbacks_only_for(&["unknown"]);
+    for _ in 0..2 {
+        proxy.assert_log_equals_backend(&backend);
+        let copy = proxy.load_log(&backend);
+        let loaded = copy
+            .client()
+            .burst("SELECT 1; VSIM renamed ELE a; VGETATTR renamed a");
+        assert_eq!(loaded.words(), "OK a b {\"n\":1}");
+        proxy.restart();
+        proxy.rewrite();
+    }
+}

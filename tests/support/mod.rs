@@ -11,7 +11,6 @@ mod port;
 mod relay;
 mod server;
 mod snapshot;
-mod templates;
 pub mod tools;
 mod value;
 

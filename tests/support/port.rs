@@ -1,6 +1,8 @@
 //! Loopback ports that stay a test's own, even while nothing listens on them.
 
-use std::net::{TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+
+use socket2::{Domain, Socket, Type};
 
 /// A reserved TCP port.
 ///
@@ -12,11 +14,13 @@ pub struct Port(UdpSocket);
 impl Port {
     pub fn reserve() -> Port {
         super::wait_for("a free port", || {
-            let address = ("127.0.0.1", fastrand::u16(12_000..22_000));
+            let address = SocketAddr::from(([127, 0, 0, 1], fastrand::u16(12_000..22_000)));
             let claim = UdpSocket::bind(address).ok()?;
-            // Connecting, unlike a trial bind, leaves no listener for a forking thread to inherit.
-            let is_free = std::net::TcpStream::connect(address).is_err();
-            is_free.then_some(Port(claim))
+            // A trial that does not listen is harmless if a forking thread inherits it.
+            let trial = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+            trial.set_reuse_address(true).unwrap();
+            trial.bind(&address.into()).ok()?;
+            Some(Port(claim))
         })
     }
 

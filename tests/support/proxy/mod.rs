@@ -1,15 +1,16 @@
 //! The built binary, serving in front of a backend.
 
+mod log;
+mod metrics;
+
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::support::{self, Client, Flavor, PATIENCE, Port, Server, oracle, wait_for, wait_until};
+use crate::support::{self, Client, Flavor, Port, Server, wait_for, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_aofmirror");
 
@@ -196,60 +197,6 @@ impl Proxy {
         Client::connect(&self.addr())
     }
 
-    /// Status and body of a GET, if the HTTP port answers.
-    pub fn try_http(&self, path: &str) -> Option<(u16, String)> {
-        let mut stream = TcpStream::connect(self.http_addr()).ok()?;
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let request = format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n");
-        stream.write_all(request.as_bytes()).ok()?;
-        let mut response = String::new();
-        stream.read_to_string(&mut response).ok()?;
-        let (head, body) = response.split_once("\r\n\r\n")?;
-        Some((head.split(' ').nth(1)?.parse().ok()?, body.into()))
-    }
-
-    #[track_caller]
-    pub fn http(&self, path: &str) -> (u16, String) {
-        self.try_http(path).expect("the HTTP port does not answer")
-    }
-
-    /// A metric without its prefix: `rewrites_total{result="ok"}`, or `rewrites_total` for the sum.
-    #[track_caller]
-    pub fn metric(&self, name: &str) -> f64 {
-        let samples = self.samples(name);
-        assert!(!samples.is_empty(), "there is no metric {name}");
-        samples.iter().map(|(_, value)| value).sum()
-    }
-
-    #[track_caller]
-    fn samples(&self, name: &str) -> Vec<(String, f64)> {
-        let sample = |line: &str| {
-            let rest = line.strip_prefix("aofmirror_")?.strip_prefix(name)?;
-            let (labels, value) = rest.rsplit_once(' ')?;
-            let is_whole_name = labels.is_empty() || labels.starts_with('{');
-            is_whole_name.then(|| (labels.to_string(), value.parse().unwrap()))
-        };
-        self.http("/metrics").1.lines().filter_map(sample).collect()
-    }
-
-    #[track_caller]
-    pub fn wait_metric(&self, name: &str, accept: impl Fn(f64) -> bool) {
-        wait_until(&format!("the metric {name}"), || accept(self.metric(name)));
-    }
-
-    /// Has the log rewritten, and waits for the end.
-    #[track_caller]
-    pub fn rewrite(&self) {
-        self.wait_metric("rewrite_in_progress", |value| value == 0.0);
-        let before = self.metric("rewrites_total");
-        self.client().ok("BGREWRITEAOF");
-        self.wait_metric("rewrites_total", |count| count > before);
-        self.wait_metric("rewrite_in_progress", |value| value == 0.0);
-        let info = self.client().ok("MIRROR INFO").text();
-        let status = support::info_field(&info, "aof_last_bgrewrite_status");
-        assert_eq!(status, Some("ok"));
-    }
-
     /// All that it has written to stderr, over all starts.
     pub fn stderr(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path("stderr")).unwrap_or_default()).into_owned()
@@ -265,88 +212,6 @@ impl Proxy {
     /// Lets warnings and errors pass that contain `part`, in any letter case. `""` allows all.
     pub fn allow_warning(&mut self, part: &str) {
         self.allowed_warnings.push(part.to_lowercase());
-    }
-
-    /// The incremental files in force, oldest first, as text.
-    pub fn incremental_log(&self) -> String {
-        let mut files = files_under(&self.dir().join("appendonlydir"));
-        files.retain(|path| path.to_string_lossy().ends_with(".incr.aof"));
-        files.sort_by_key(|path| (path.as_os_str().len(), path.clone()));
-        let bytes = files.iter().flat_map(|path| fs::read(path).unwrap());
-        String::from_utf8_lossy(&Vec::from_iter(bytes)).into_owned()
-    }
-
-    /// The commands in [`Proxy::incremental_log`] with spaces between arguments, but no SELECT.
-    pub fn logged_commands(&self) -> Vec<String> {
-        let log = self.incremental_log();
-        let mut commands: Vec<Vec<&str>> = Vec::new();
-        let mut lines = log.lines();
-        while let Some(line) = lines.next() {
-            if line.starts_with('*') {
-                commands.push(Vec::new());
-            } else if line.starts_with('$') {
-                commands.last_mut().unwrap().extend(lines.next());
-            }
-        }
-        commands.retain(|args| args[0] != "SELECT");
-        commands.iter().map(|args| args.join(" ")).collect()
-    }
-
-    /// A stock server on a copy of the log as it is now.
-    #[track_caller]
-    pub fn load_log(&self, backend: &Server) -> Server {
-        oracle::load_like(&self.dir(), backend)
-    }
-
-    /// Fails unless the log, as it is now, passes redis-check-aof and loads to what `backend` holds.
-    #[track_caller]
-    pub fn assert_log_equals_backend(&self, backend: &Server) {
-        oracle::assert_log_equals(&self.dir(), backend);
-        oracle::assert_check_aof_accepts(&self.dir());
-    }
-
-    /// For changes that the proxy has yet to notice: waits until the log equals `backend`.
-    #[track_caller]
-    pub fn wait_log_equals_backend(&self, backend: &Server) {
-        let start = std::time::Instant::now();
-        while start.elapsed() < PATIENCE {
-            let copy = self.load_log(backend);
-            let tolerance = oracle::TOLERANCE_MS;
-            if oracle::compare(&mut backend.client(), &mut copy.client(), tolerance).is_ok() {
-                break;
-            }
-            std::thread::sleep(start.elapsed() / 4);
-        }
-        self.assert_log_equals_backend(backend);
-    }
-
-    /// Fails if a key was read back since the last start, so that no repair hides a wrong effect.
-    #[track_caller]
-    pub fn assert_no_readbacks(&self) {
-        self.assert_readbacks_only_for(&[]);
-    }
-
-    #[track_caller]
-    pub fn assert_readbacks_only_for(&self, reasons: &[&str]) {
-        self.assert_zero_but_for("readbacks_total", reasons);
-        self.assert_zero_but_for("repairs_total", reasons);
-    }
-
-    /// Fails if a counter labelled by reason has moved for any other reason than these.
-    #[track_caller]
-    pub fn assert_zero_but_for(&self, name: &str, reasons: &[&str]) {
-        let mut samples = self.samples(name);
-        assert!(!samples.is_empty(), "there is no metric {name}");
-        let is_allowed = |labels: &str| reasons.iter().any(|r| labels.contains(&format!("{r:?}")));
-        samples.retain(|(labels, count)| *count > 0.0 && !is_allowed(labels));
-        assert!(samples.is_empty(), "unexpected {name}: {samples:?}");
-    }
-
-    /// The log equals `backend` by capture alone.
-    #[track_caller]
-    pub fn assert_captured(&self, backend: &Server) {
-        self.assert_log_equals_backend(backend);
-        self.assert_no_readbacks();
     }
 
     /// A field of `/proc/PID/status` that counts memory, such as `VmRSS` or `VmHWM`.
