@@ -17,7 +17,7 @@ use crate::backend::Target;
 use crate::config::{LogFormat, LogLevel, ServeConfig};
 use crate::http;
 use crate::metrics::Metrics;
-use crate::proxy::Listeners;
+use crate::proxy::{self, Listeners};
 
 /// Not a flag, since any user of the machine can read a command line.
 const PASSWORD_VARIABLE: &str = "AOFMIRROR_BACKEND_PASSWORD";
@@ -63,8 +63,8 @@ fn serve(config: &ServeConfig) -> Result<(), Failure> {
     raise_descriptor_limit(config.proxy.maxclients as u64);
     let version = env!("CARGO_PKG_VERSION");
     info!(version, backend = %target, dir = %dir.display(), "starting");
-    drop((config.settings(), target, listeners, metrics));
-    Ok(())
+    proxy::serve(dir, config.settings(), target, listeners, metrics)
+        .map_err(|error| Failure::new(&error, error.is_damage()))
 }
 
 fn backend(config: &ServeConfig) -> Result<Target, Failure> {

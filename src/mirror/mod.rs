@@ -1,3 +1,21 @@
-//! The mirror module.
+//! Owns the shadow and the log, and keeps both equal to the backend.
+//!
+//! Writes come in through a [`Commit`]. What a commit cannot know becomes a doubt, which the
+//! `control` task settles by reading the backend while no write is in flight.
 
+mod clock;
+mod commit;
+mod control;
+mod doubts;
 pub mod fetch;
+mod link;
+mod repair;
+mod state;
+mod store;
+mod watch;
+
+pub use commit::Commit;
+pub use control::{Shared, run_control};
+pub use link::Link;
+pub use state::{Mirror, Ticket};
+pub use store::{Touched, key_id};

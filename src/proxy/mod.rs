@@ -1,5 +1,36 @@
-//! The proxy module.
+//! Serves clients: one state machine, the `Engine`, that never blocks.
+//!
+//! A request goes through `dispatch` to an upstream connection, either a shared lane or the
+//! client's own (`routes`), and a write first takes the `turn`. Its reply comes back through
+//! `replies` and `answer`, which commit it to the mirror, and waits in the client's `output`
+//! until the log has it.
 
+mod admin;
+mod answer;
+mod blocked;
+mod blocking;
+mod client;
+mod dispatch;
+mod engine;
 mod listener;
+mod local;
+mod login;
+mod op;
+mod output;
+mod pubsub;
+mod replicas;
+mod replies;
+mod routes;
+mod scripts;
+mod serve;
+mod session;
+mod transaction;
+mod turn;
+mod upstream;
+mod wire;
 
 pub use listener::Listeners;
+pub use serve::serve;
+
+type ClientId = usize;
+type UpstreamId = usize;

@@ -11,6 +11,11 @@ impl<'a> Reply<'a> {
         Self(frame)
     }
 
+    /// The replies in a run of complete frames.
+    pub fn each(frames: &'a [u8]) -> Items<'a> {
+        Items(frames)
+    }
+
     /// The original bytes.
     pub fn frame(self) -> &'a [u8] {
         self.0

@@ -1,0 +1,94 @@
+//! What happens on a new control connection before clients are served.
+
+use std::time::{Duration, Instant};
+
+use super::sweep::Goal;
+use super::{Control, Fault, Shared};
+use crate::aof::Gap;
+use crate::mirror::Link;
+use crate::resp::Reply;
+
+/// Clients wait this long for a sync, so that a small dataset is whole before the first write.
+const HEAD_START: Duration = Duration::from_millis(100);
+/// More room than this is not reserved on the word of `INFO`.
+const MAX_RESERVED_KEYS: usize = 1 << 28;
+
+impl<S: Shared> Control<'_, S> {
+    pub(super) async fn attach(&mut self) -> Result<(), Fault> {
+        self.info = self.look().await?;
+        // Serving without read-backs goes on until it is clear that they will work.
+        self.require(&[b"SCAN", b"0", b"COUNT", b"1"]).await?;
+        for _ in 0..3 {
+            self.sample_clock().await?;
+        }
+        self.call(&[b"CLIENT", b"SETNAME", b"aofmirror"]).await?;
+        if self.info.server.has_redis(7, 2) {
+            self.no_touch = Reply::new(&self.call(&[b"CLIENT", b"NO-TOUCH", b"ON"]).await?).is_ok();
+        }
+        if self.info.cluster {
+            self.call(&[b"READONLY"]).await?;
+        }
+        self.learn_commands().await?;
+
+        let info = &self.info;
+        let followed = self.memory.followed.as_ref();
+        let same_process =
+            followed.is_some_and(|old| old.run_id == info.run_id && !info.run_id.is_empty());
+        let same_data = same_process
+            && !self.memory.reloaded
+            && followed.is_some_and(|old| old.follows == info.follows);
+        let syncing = self.shared.with(|mirror| {
+            mirror.backend.server = info.server;
+            mirror.backend.epoch += u64::from(!same_process);
+            mirror.can_watch = true;
+            mirror.doubts.is_syncing()
+        });
+        if !same_data {
+            self.guard_only_copy(same_process).await?;
+        }
+        self.shared.with(|mirror| {
+            if mirror.backend.link == Link::NoAccess {
+                mirror.backend.link = Link::Connecting;
+            }
+            mirror.gap(Gap::NoAccess, false);
+        });
+        if !same_data || syncing {
+            self.begin_sync();
+        } else if self.memory.missed {
+            self.sweeps.request(Goal::Drift);
+        }
+        self.memory.missed = false;
+
+        let settings = self.shared.with(|mirror| mirror.settings.clone());
+        let started = Instant::now();
+        while self.sweeps.is_syncing() && started.elapsed() < HEAD_START {
+            self.sweep(&settings).await?;
+        }
+        self.shared.with(|mirror| mirror.backend.link = Link::Up);
+        let (major, minor) = self.info.server.version;
+        let product = if self.info.server.valkey {
+            "Valkey"
+        } else {
+            "Redis"
+        };
+        tracing::info!(
+            keys = self.info.keys(),
+            "connected to the backend, {product} {major}.{minor}"
+        );
+        Ok(())
+    }
+
+    /// Distrusts every key, and starts the sweep that checks them.
+    pub(super) fn begin_sync(&mut self) {
+        let keys = self.info.keys().min(MAX_RESERVED_KEYS);
+        self.shared.with(|mirror| {
+            mirror.doubts.distrust_all(keys);
+            mirror.requests.sync = false;
+            if keys > 0 || mirror.store.shadow.key_count() > 0 {
+                mirror.gap(Gap::Sync, true);
+            }
+        });
+        self.memory.reloaded = false;
+        self.sweeps.restart_sync();
+    }
+}

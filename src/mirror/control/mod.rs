@@ -1,0 +1,285 @@
+//! The task that owns the proxy's own connection to the backend. It watches the backend's state
+//! and clock, reads keys back, and compares datasets. It never runs a client's command.
+
+mod attach;
+mod commands;
+mod empty;
+mod info;
+mod read_back;
+mod reconnect;
+mod sweep;
+mod tracking;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::Notify;
+
+pub use reconnect::run_control;
+
+use self::info::Info;
+use self::reconnect::Memory;
+use self::sweep::{Goal, Sweeps};
+use self::tracking::Tracking;
+use super::doubts::Doubted;
+use super::fetch::FetchError;
+use super::state::Hold;
+use super::{Link, Mirror};
+use crate::backend::{self, Connection};
+use crate::metrics::Metrics;
+use crate::resp::{Reply, parse_int};
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// How often to look again at a backend that is loading or busy.
+const RETRY: Duration = Duration::from_millis(25);
+/// A backend that takes longer than this over a heartbeat shows as down.
+const SILENCE: Duration = Duration::from_secs(5);
+
+/// Access to the mirror, which the serving side owns. That side runs again after each use.
+pub trait Shared: Send + Sync + 'static {
+    fn with<T>(&self, action: impl FnOnce(&mut Mirror) -> T) -> T;
+}
+
+/// Why a piece of work stopped.
+enum Fault {
+    Lost(backend::Error),
+    /// The proxy's user may not do what it must.
+    Denied(String),
+    /// The backend is loading or busy.
+    Later,
+}
+
+impl From<backend::Error> for Fault {
+    fn from(error: backend::Error) -> Self {
+        match error {
+            backend::Error::Login { .. } => Self::Denied(error.to_string()),
+            _ => Self::Lost(error),
+        }
+    }
+}
+
+impl From<FetchError> for Fault {
+    fn from(error: FetchError) -> Self {
+        match error {
+            FetchError::Later(_) => Self::Later,
+            FetchError::Connection(error) => error.into(),
+        }
+    }
+}
+
+/// The life of one control connection.
+struct Control<'a, S> {
+    shared: &'a S,
+    memory: &'a mut Memory,
+    metrics: Arc<Metrics>,
+    called: Arc<Notify>,
+    connection: Connection,
+    db: u32,
+    info: Info,
+    next_heartbeat: Instant,
+    /// Reads on this connection leave the keys' last use alone.
+    no_touch: bool,
+    tracking: Tracking,
+    sweeps: Sweeps,
+    /// Keys of writes whose replies were lost. Such a write may arrive late, so they are read twice.
+    read_again: Vec<Doubted>,
+}
+
+impl<S: Shared> Control<'_, S> {
+    /// Works until the connection fails.
+    async fn serve(&mut self) -> Fault {
+        let mut attached = false;
+        loop {
+            let outcome = if attached {
+                self.step().await
+            } else {
+                self.attach().await
+            };
+            match outcome {
+                Ok(()) => attached = true,
+                Err(Fault::Later) => {
+                    self.shared.with(|mirror| mirror.hold = Hold::None);
+                    self.next_heartbeat = Instant::now();
+                    tokio::time::sleep(RETRY).await;
+                }
+                Err(fault) => return fault,
+            }
+        }
+    }
+
+    async fn step(&mut self) -> Result<(), Fault> {
+        let (requests, settings) = self.shared.with(|mirror| {
+            (
+                std::mem::take(&mut mirror.requests),
+                mirror.settings.clone(),
+            )
+        });
+        if requests.watch {
+            self.tracking.need();
+        }
+        if requests.compare {
+            self.sweeps.request(Goal::Drift);
+        }
+        if requests.sync {
+            self.sweeps.restart_sync();
+        }
+        if requests.look || Instant::now() >= self.next_heartbeat {
+            self.heartbeat().await?;
+            let keys = std::mem::take(&mut self.read_again);
+            self.check(keys).await?;
+        }
+        let owed = self
+            .shared
+            .with(|mirror| mirror.hold != Hold::None || !mirror.doubts.is_empty());
+        if owed || self.tracking.is_due(settings.watch_backend) {
+            self.quietly(Vec::new()).await?;
+        }
+        let next_sweep = self.sweep(&settings).await?;
+        let next = self.tracking.next_reading().into_iter().chain(next_sweep);
+        self.idle(next.fold(self.next_heartbeat, Instant::min))
+            .await
+    }
+
+    /// Waits until `deadline` or until the serving side calls.
+    async fn idle(&mut self, deadline: Instant) -> Result<(), Fault> {
+        if deadline <= Instant::now() {
+            tokio::task::yield_now().await;
+            return Ok(());
+        }
+        tokio::select! {
+            error = self.connection.closed() => Err(error.into()),
+            () = self.called.notified() => Ok(()),
+            () = tokio::time::sleep_until(deadline.into()) => Ok(()),
+        }
+    }
+
+    /// Runs a command. An error reply is returned like any other, unless it means "not now".
+    async fn call(&mut self, args: &[&[u8]]) -> Result<Bytes, Fault> {
+        let frame = self.connection.call(args).await?;
+        let reply = Reply::new(&frame);
+        if reply.is_error_of("BUSY ") || reply.is_error_of("LOADING") {
+            return Err(Fault::Later);
+        }
+        Ok(frame)
+    }
+
+    /// Runs a command without which the proxy cannot keep the log exact.
+    async fn require(&mut self, args: &[&[u8]]) -> Result<Bytes, Fault> {
+        let frame = self.call(args).await?;
+        match Reply::new(&frame).error() {
+            Some(text) => Err(Fault::Denied(format!(
+                "{}: {}",
+                args[0].escape_ascii(),
+                text.escape_ascii()
+            ))),
+            None => Ok(frame),
+        }
+    }
+
+    /// Selects a database. False if the backend has no such database.
+    async fn select(&mut self, db: u32) -> Result<bool, Fault> {
+        if self.db != db {
+            match self.require(&[b"SELECT", db.to_string().as_bytes()]).await {
+                Err(Fault::Denied(text)) if text.starts_with("SELECT: ERR") => return Ok(false),
+                outcome => outcome?,
+            };
+            self.db = db;
+        }
+        Ok(true)
+    }
+
+    /// Reads `INFO`, and tells clients' side whether the backend is busy or loading.
+    async fn look(&mut self) -> Result<Info, Fault> {
+        let up = self.metrics.backend_up.clone();
+        let outcome = {
+            let mut asking = std::pin::pin!(self.require(&[b"INFO"]));
+            match tokio::time::timeout(SILENCE, &mut asking).await {
+                Ok(outcome) => outcome,
+                Err(_) => {
+                    up.set(0);
+                    asking.await
+                }
+            }
+        };
+        up.set((!matches!(outcome, Err(Fault::Lost(_)))).into());
+        let busy = matches!(outcome, Err(Fault::Later));
+        self.shared.with(|mirror| mirror.backend.busy = busy);
+        let info = Info::parse(Reply::new(&outcome?).bytes().unwrap_or_default());
+        if info.loading {
+            self.memory.reloaded = true;
+            self.shared.with(|mirror| {
+                mirror.resync();
+                if mirror.backend.link != Link::Up {
+                    mirror.backend.link = Link::Loading;
+                }
+            });
+            return Err(Fault::Later);
+        }
+        Ok(info)
+    }
+
+    /// Learns which databases hold keys.
+    async fn count_keys(&mut self) -> Result<(), Fault> {
+        let keyspace = self.require(&[b"INFO", b"keyspace"]).await?;
+        self.info.dbs = Info::parse(Reply::new(&keyspace).bytes().unwrap_or_default()).dbs;
+        Ok(())
+    }
+
+    async fn heartbeat(&mut self) -> Result<(), Fault> {
+        self.next_heartbeat = Instant::now() + HEARTBEAT;
+        let info = self.look().await?;
+        let before = std::mem::replace(&mut self.info, info);
+        self.sample_clock().await?;
+        if self.info.evicted_keys > before.evicted_keys {
+            self.tracking.saw_evictions();
+            self.sweeps.request(Goal::Evictions);
+        }
+        if self.info.follows.is_some() {
+            self.tracking.need();
+        }
+        if self.info.follows != before.follows || self.memory.reloaded {
+            tracing::info!(
+                replica = self.info.follows.is_some(),
+                "the backend changed role or reloaded its data; checking every key"
+            );
+            self.seal_if_shrunk();
+            self.begin_sync();
+        }
+        Ok(())
+    }
+
+    async fn sample_clock(&mut self) -> Result<(), Fault> {
+        let sent = Instant::now();
+        let frame = self.call(&[b"TIME"]).await?;
+        let received = Instant::now();
+        let Some(backend_us) = microseconds(Reply::new(&frame)) else {
+            self.memory.say_once(
+                "the backend refuses TIME: deadlines are worked out on the proxy's own clock",
+            );
+            return Ok(());
+        };
+        self.shared.with(|mirror| {
+            // Keys near their deadlines may have been judged by the old clock.
+            if mirror.clock.sample(sent, received, backend_us) > 50
+                && mirror.backend.link == Link::Up
+            {
+                tracing::info!("the backend's clock jumped; comparing every key");
+                mirror.compare_soon();
+            }
+            mirror
+                .store
+                .log
+                .clock_offset(mirror.store.now_ms, mirror.clock.offset_ms());
+        });
+        Ok(())
+    }
+}
+
+fn microseconds(time: Reply) -> Option<i64> {
+    let mut parts = time.items()?.map(|part| parse_int(part.bytes()?));
+    let seconds = parts
+        .next()?
+        .filter(|seconds| (0..1 << 40).contains(seconds))?;
+    Some(seconds * 1_000_000 + parts.next()??.clamp(0, 999_999))
+}

@@ -1,0 +1,140 @@
+//! Reads keys from the backend while no write is in flight.
+
+use std::time::Instant;
+
+use super::sweep::Goal;
+use super::{Control, Fault, Shared};
+use crate::aof::{Gap, Reason};
+use crate::mirror::doubts::{Blame, Doubted};
+use crate::mirror::fetch::{self, Source};
+use crate::mirror::state::Hold;
+use crate::shadow::Shadow;
+
+/// Keys read in one pipeline.
+pub(super) const BATCH_KEYS: usize = 512;
+const MAX_READ_AGAIN: usize = 10_000;
+
+impl<S: Shared> Control<'_, S> {
+    /// Compares these keys with the backend, and repairs those that differ.
+    pub(super) async fn check(&mut self, keys: Vec<Doubted>) -> Result<(), Fault> {
+        if keys.is_empty() {
+            return Ok(());
+        }
+        self.quietly(keys).await
+    }
+
+    /// Takes the write turn, settles everything that is in doubt, and checks `keys` too.
+    pub(super) async fn quietly(&mut self, keys: Vec<Doubted>) -> Result<(), Fault> {
+        self.take_turn().await?;
+        self.read_reports().await?;
+        self.resolve_commands().await?;
+        if let Some(blame) = self.shared.with(|mirror| mirror.doubts.functions.clone()) {
+            self.read_libraries(&blame).await?;
+        }
+        self.shared.with(|mirror| {
+            mirror.doubts.functions = None;
+            keys.iter()
+                .for_each(|Doubted { db, key, blame }| mirror.doubts.add(*db, key, blame));
+        });
+        loop {
+            let batch = self.shared.with(|mirror| mirror.doubts.batch(BATCH_KEYS));
+            let Some(db) = batch.first().map(|doubted| doubted.db) else {
+                break;
+            };
+            self.read_keys(db, batch).await?;
+        }
+        self.switch_tracking().await?;
+        self.shared.with(|mirror| {
+            mirror.finish_round();
+            mirror.hold = Hold::None;
+        });
+        Ok(())
+    }
+
+    pub(super) async fn take_turn(&mut self) -> Result<(), Fault> {
+        loop {
+            let granted = self.shared.with(|mirror| {
+                if mirror.hold == Hold::None {
+                    mirror.hold = Hold::Wanted;
+                }
+                mirror.hold == Hold::Granted
+            });
+            if granted {
+                return Ok(());
+            }
+            self.idle(self.next_heartbeat).await?;
+            // The write in flight may be a script that never ends.
+            if Instant::now() >= self.next_heartbeat {
+                self.heartbeat().await?;
+            }
+        }
+    }
+
+    async fn read_libraries(&mut self, blame: &Blame) -> Result<(), Fault> {
+        let mut truth = Shadow::default();
+        if fetch::libraries(&mut self.connection, &mut truth).await? {
+            self.shared
+                .with(|mirror| mirror.reconcile_libraries(&truth, blame));
+        } else if self.info.server.has_redis(7, 0) {
+            self.memory.say_once("the backend refuses FUNCTION LIST: only libraries loaded through the proxy are logged");
+        }
+        Ok(())
+    }
+
+    async fn read_keys(&mut self, db: u32, batch: Vec<Doubted>) -> Result<(), Fault> {
+        let source = Source {
+            server: self.info.server,
+            cluster: self.info.cluster,
+            clock_offset_ms: self.shared.with(|mirror| mirror.clock.offset_ms()),
+        };
+        let keys: Vec<_> = batch.iter().map(|doubted| doubted.key.clone()).collect();
+        let mut truth = Shadow::default();
+        let sent = Instant::now();
+        let unreadable = match self.select(db).await? {
+            true => fetch::keys(&mut self.connection, &source, db, &keys, &mut truth).await?,
+            false => Vec::new(),
+        };
+        if let Some((key, error)) = unreadable.first() {
+            self.note_unreadable(key, error);
+        }
+        let drifted = self.shared.with(|mirror| {
+            let window = mirror.clock.window(sent, Instant::now());
+            let mut drifted = false;
+            for doubted in &batch {
+                if unreadable.iter().any(|(key, _)| *key == doubted.key) {
+                    mirror.doubts.settle(db, &doubted.key);
+                } else if mirror.reconcile(doubted, &truth, window) {
+                    drifted |=
+                        matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
+                }
+            }
+            drifted
+        });
+        if drifted {
+            // One outside write suggests others, and only reports already on would have told.
+            if !self.tracking.is_on() {
+                self.sweeps.request(Goal::Drift);
+            }
+            self.tracking.need();
+        }
+        let lost = batch
+            .into_iter()
+            .filter(|doubted| doubted.blame.reason == Reason::Lost && !doubted.blame.routine);
+        for mut doubted in lost.take(MAX_READ_AGAIN.saturating_sub(self.read_again.len())) {
+            doubted.blame.routine = true;
+            self.read_again.push(doubted);
+        }
+        Ok(())
+    }
+
+    fn note_unreadable(&mut self, key: &[u8], error: &str) {
+        if !self.sweeps.note_unreadable() {
+            let key = key[..key.len().min(100)].escape_ascii();
+            tracing::warn!(%key, error, "a key cannot be read back, so the log may be wrong about it; the proxy's backend user must be able to read every key");
+        }
+        self.shared.with(|mirror| {
+            mirror.unsure = true;
+            mirror.gap(Gap::NoAccess, true);
+        });
+    }
+}

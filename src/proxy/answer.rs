@@ -1,0 +1,290 @@
+//! Turns the backend's reply to a call into a commit and the client's reply.
+
+use super::blocked::Blocked;
+use super::op::{Call, Probe, Role};
+use super::pubsub::is_subscription;
+use super::scripts::{Registry, Script};
+use super::session::{Session, sets_reply_mode};
+use crate::aof::Reason;
+use crate::capture::{self, script};
+use crate::mirror::Commit;
+use crate::resp::{Cmd, Reply, encode, is, parse_db, parse_int, split};
+
+/// Work that needs the whole engine, and so waits until the commit is finished.
+#[derive(Default)]
+pub struct Afterwards {
+    /// The client's session may have changed.
+    pub observed: bool,
+    pub look_at_backend: bool,
+    pub compare: bool,
+    /// Backend IDs of parked clients to release, and whether with an error.
+    pub unblock: Vec<(i64, bool)>,
+}
+
+pub struct Answer<'a> {
+    pub commit: Commit<'a>,
+    pub session: &'a mut Session,
+    pub scripts: &'a mut Registry,
+    pub blocked: &'a Blocked,
+    pub out: &'a mut Vec<u8>,
+    /// The backend will report which keys were changed.
+    pub watched: bool,
+    pub afterwards: Afterwards,
+}
+
+impl Answer<'_> {
+    #[inline]
+    pub fn call(&mut self, call: &Call, reply: Reply, probe: Option<Reply>) {
+        let args = split(&call.frame);
+        match call.role {
+            Role::Read => {}
+            Role::Write(cmd) => self.write(cmd, call, &args, reply, probe),
+            Role::Observed(cmd) => return self.observe(cmd, &args, reply),
+            Role::Wrapped(cmd, ref script) => return self.wrapped(cmd, script, &args, reply),
+            Role::Unwrapped { cmd, .. } => {
+                self.scripts.observe(cmd, &args, reply);
+                if !was_not_run(reply) {
+                    self.doubt_script(cmd, &args);
+                }
+            }
+            Role::Unknown if reply.is_error() => {}
+            Role::Unknown => {
+                self.commit
+                    .doubt_command(self.session.key.db, &call.frame, self.watched)
+            }
+        }
+        self.out.extend_from_slice(reply.frame());
+    }
+
+    #[inline]
+    fn write(&mut self, cmd: Cmd, call: &Call, args: &[&[u8]], reply: Reply, probe: Option<Reply>) {
+        let db = self.session.key.db;
+        let mut untrimmed = Vec::new();
+        if call.probe == Probe::Deferred {
+            let entry = args
+                .get(1)
+                .and_then(|key| self.commit.mirror().store.shadow.get(db, key));
+            let added = usize::from(reply.bytes().is_some());
+            encode::header(
+                &mut untrimmed,
+                b':',
+                entry.map_or(0, |entry| entry.len()) + added,
+            );
+        }
+        let probe = probe.or((!untrimmed.is_empty()).then(|| Reply::new(&untrimmed)));
+        self.commit.command(cmd, None);
+        self.commit.call(
+            &capture::Call {
+                cmd,
+                db,
+                args,
+                reply,
+                probe,
+            },
+            Some(&call.frame),
+        );
+    }
+
+    fn wrapped(&mut self, cmd: Cmd, script: &Script, args: &[&[u8]], reply: Reply) {
+        let identity = script.identity(self.session.key.resp3);
+        let (commit, mut db, mut unknown) = (&mut self.commit, self.session.key.db, false);
+        commit.command(cmd, Some(identity.sha));
+        let outcome =
+            script::unwrap(
+                reply,
+                &identity,
+                self.out,
+                &mut |args, reply, probe| match args.first().and_then(|name| Cmd::lookup(name)) {
+                    Some(Cmd::Select) => db = args.get(1).and_then(|db| parse_db(db)).unwrap_or(db),
+                    Some(cmd) => commit.call(
+                        &capture::Call {
+                            cmd,
+                            db,
+                            args,
+                            reply,
+                            probe,
+                        },
+                        None,
+                    ),
+                    None if args
+                        .first()
+                        .is_some_and(|name| commit.mirror().backend.may_write(name)) =>
+                    {
+                        commit.doubt_command(db, &encode::to_vec(args).into(), false);
+                        unknown = true;
+                    }
+                    None => {}
+                },
+            );
+        self.scripts.ran_wrapped(identity.sha, reply, &outcome);
+        // Later calls of the script may have carried an unknown command's result to other keys.
+        if unknown || matches!(outcome, script::Outcome::Incomplete) {
+            self.commit
+                .doubt(Reason::Script, cmd.keys(self.session.key.db, args));
+        }
+        if matches!(outcome, script::Outcome::Incomplete) {
+            self.commit.doubt_everything();
+        }
+    }
+
+    fn doubt_script(&mut self, cmd: Cmd, args: &[&[u8]]) {
+        self.commit.command(cmd, None);
+        self.commit
+            .doubt(Reason::Script, cmd.keys(self.session.key.db, args));
+        self.commit.doubt_unnamed(Reason::Script, self.watched);
+    }
+
+    fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply) {
+        match (cmd, args) {
+            (Cmd::Info, _) => return add_blocked_clients(reply, self.blocked.len(), self.out),
+            (
+                Cmd::Script
+                | Cmd::Eval
+                | Cmd::EvalSha
+                | Cmd::EvalRo
+                | Cmd::EvalShaRo
+                | Cmd::FCallRo,
+                _,
+            ) => self.scripts.observe(cmd, args, reply),
+            (Cmd::Client, [_, sub, id, how @ ..])
+                if is(sub, "UNBLOCK") && reply.int() == Some(0) =>
+            {
+                if let Some(id) = parse_int(id).filter(|id| self.blocked.client_with(*id).is_some())
+                {
+                    self.afterwards
+                        .unblock
+                        .push((id, how.first().is_some_and(|how| is(how, "ERROR"))));
+                    return encode::header(self.out, b':', 1);
+                }
+            }
+            (Cmd::ReplicaOf | Cmd::SlaveOf | Cmd::Failover, _) => {
+                self.afterwards.look_at_backend = true
+            }
+            (Cmd::Debug, [_, sub, ..]) => {
+                self.afterwards.compare |= ["POPULATE", "RELOAD", "LOADAOF"]
+                    .iter()
+                    .any(|word| is(sub, word))
+            }
+            _ if is_subscription(cmd) => {
+                self.session.subscriptions.follow(reply);
+            }
+            _ => {
+                self.session.observe(cmd, args, reply);
+                self.afterwards.observed = true;
+            }
+        }
+        let goes_quiet =
+            sets_reply_mode(cmd, args) && (self.session.replies_off || self.session.skip_reply);
+        if !goes_quiet {
+            self.out.extend_from_slice(reply.frame());
+        }
+    }
+
+    /// `probes` are the replies that followed `EXEC`'s; `rewrite` answers a queued `BGREWRITEAOF`.
+    pub fn exec<'r>(
+        &mut self,
+        calls: &[Call],
+        reply: Reply,
+        mut probes: impl Iterator<Item = Reply<'r>>,
+        rewrite: &[u8],
+    ) {
+        let Some(results) = reply.items() else {
+            return self.out.extend_from_slice(reply.frame());
+        };
+        if !lines_up(calls, results.clone()) {
+            for result in results {
+                self.session.subscriptions.follow(result);
+            }
+            (self.session.pinned, self.afterwards.observed) = (true, true);
+            calls.iter().for_each(|call| self.lose(call));
+            return self.out.extend_from_slice(reply.frame());
+        }
+        encode::header(self.out, b'*', calls.len());
+        for (call, result) in calls.iter().zip(results) {
+            match call.role {
+                Role::Observed(Cmd::BgRewriteAof) => self.out.extend_from_slice(rewrite),
+                _ => self.call(
+                    call,
+                    result,
+                    (call.probe == Probe::Sent).then(|| probes.next()).flatten(),
+                ),
+            }
+        }
+    }
+
+    /// For a call that may or may not have run.
+    pub fn lose(&mut self, call: &Call) {
+        match call.role {
+            Role::Write(cmd) => {
+                let keys = cmd.keys(self.session.key.db, &split(&call.frame));
+                if keys.is_empty() {
+                    self.commit.doubt_everything();
+                }
+                self.commit.command(cmd, None);
+                self.commit.doubt(Reason::Lost, keys);
+            }
+            Role::Wrapped(..)
+            | Role::Unwrapped { .. }
+            | Role::Unknown
+            | Role::Observed(Cmd::Select) => self.commit.doubt_everything(),
+            Role::Read | Role::Observed(_) => {}
+        }
+    }
+}
+
+/// Whether `EXEC` gave one result for each call. A subscription gives one for each name, and some
+/// servers let a push frame take a result's place.
+fn lines_up<'r>(calls: &[Call], mut results: impl Iterator<Item = Reply<'r>>) -> bool {
+    let fits = |call: &Call| match (results.next(), call.role.cmd()) {
+        (None, _) => false,
+        (Some(_), Some(cmd)) if is_subscription(cmd) => split(&call.frame).len() == 2,
+        (Some(result), _) => !result.frame().starts_with(b">"),
+    };
+    calls.iter().all(fits) && results.next().is_none()
+}
+
+/// Whether the backend turned a script or function away before it began. An error from inside one
+/// says where it came from.
+fn was_not_run(reply: Reply) -> bool {
+    let Some(text) = reply.error() else {
+        return false;
+    };
+    let refusals = [
+        "NOSCRIPT No matching script",
+        "NOAUTH",
+        "NOPERM",
+        "BUSY ",
+        "LOADING",
+        "MOVED",
+        "ASK ",
+        "CROSSSLOT",
+        "ERR Function not found",
+        "ERR Error compiling script",
+        "ERR unknown command",
+        "ERR wrong number of arguments for",
+        "ERR Number of keys can't be",
+    ];
+    refusals.iter().any(|refusal| reply.is_error_of(refusal))
+        && memchr::memmem::find(text, b" script: ").is_none()
+}
+
+/// Passes on `INFO`, counting the clients that wait in the proxy.
+fn add_blocked_clients(reply: Reply, parked: usize, out: &mut Vec<u8>) {
+    const FIELD: &[u8] = b"\nblocked_clients:";
+    let amended = reply.bytes().filter(|_| parked > 0).and_then(|text| {
+        let start = memchr::memmem::find(text, FIELD)? + FIELD.len();
+        let end = start + memchr::memchr(b'\r', &text[start..])?;
+        let count = parse_int(&text[start..end])?
+            .saturating_add(parked as i64)
+            .to_string();
+        Some([&text[..start], count.as_bytes(), &text[end..]].concat())
+    });
+    match amended {
+        None => out.extend_from_slice(reply.frame()),
+        Some(text) if reply.frame().starts_with(b"=") => {
+            encode::header(out, b'=', text.len() + 4);
+            out.extend_from_slice(&[b"txt:", &text[..], b"\r\n"].concat());
+        }
+        Some(text) => encode::bulk(out, &text),
+    }
+}

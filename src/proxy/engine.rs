@@ -1,0 +1,334 @@
+//! The event loop's state, and one turn of it.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use prometheus::IntCounter;
+use slab::Slab;
+use tokio::sync::mpsc;
+use tokio::time::Sleep;
+
+use super::blocked::Blocked;
+use super::client::{Client, Wait};
+use super::listener::Accepted;
+use super::scripts::Registry;
+use super::session::LaneKey;
+use super::turn::Turn;
+use super::upstream::Upstream;
+use super::wire::{Ready, Token};
+use super::{ClientId, UpstreamId, local};
+use crate::aof::WriteJob;
+use crate::backend::Target;
+use crate::config::Settings;
+use crate::metrics::Metrics;
+use crate::mirror::{Link, Mirror, Ticket};
+
+const TICK: Duration = Duration::from_millis(50);
+const TICKS_PER_TENDING: u64 = 8;
+/// Each key with blocked clients is polled once in this many ticks.
+const TICKS_PER_POLL: u64 = 20;
+/// Writes that ran but cannot be logged wait this long for the log to recover, and then get an error.
+const LOG_FAILURE_GRACE: Duration = Duration::from_secs(2);
+const READ_BYTES: usize = 64 << 10;
+
+pub struct Engine {
+    pub(super) mirror: Mirror,
+    pub(super) settings: Settings,
+    pub(super) target: Target,
+    pub(super) metrics: Arc<Metrics>,
+    /// Reads, writes and others.
+    pub(super) commands: [IntCounter; 3],
+    pub(super) ready: Arc<Ready>,
+    pub(super) now: Instant,
+    pub(super) scratch: Vec<u8>,
+
+    pub(super) clients: Slab<Client>,
+    pub(super) identities: u64,
+    pub(super) upstreams: Slab<Upstream>,
+    pub(super) lanes: HashMap<LaneKey, UpstreamId>,
+    pub(super) turn: Turn,
+    pub(super) blocked: Blocked,
+    pub(super) scripts: Registry,
+    pub(super) logins_opening: usize,
+    pub(super) login_queue: VecDeque<ClientId>,
+
+    /// Clients that may have something to send, or to be sent; and those whose replies are held.
+    pub(super) runnable: VecDeque<ClientId>,
+    pub(super) flushable: Vec<ClientId>,
+    pub(super) holding: Vec<ClientId>,
+    pub(super) unsent: Vec<UpstreamId>,
+
+    tokens: Vec<Token>,
+    accepted: mpsc::Receiver<Accepted>,
+    accept_waker: Waker,
+    timer: Pin<Box<Sleep>>,
+    timer_waker: Waker,
+    next_tick: Instant,
+    ticks: u64,
+    more_expiries: bool,
+    /// What clients have last been told of.
+    released: Ticket,
+    link: (Link, bool),
+    log_failing_since: Option<Instant>,
+    stop_by: Option<Instant>,
+}
+
+impl Engine {
+    /// Must be called within the runtime.
+    pub fn new(
+        mirror: Mirror,
+        scripts: Registry,
+        settings: Settings,
+        target: Target,
+        metrics: Arc<Metrics>,
+        ready: Arc<Ready>,
+        accepted: mpsc::Receiver<Accepted>,
+    ) -> Self {
+        ready.push(Token::Accept);
+        let now = Instant::now();
+        Self {
+            mirror,
+            settings,
+            target,
+            commands: ["read", "write", "other"]
+                .map(|kind| metrics.commands_total.with_label_values(&[kind])),
+            metrics,
+            now,
+            scratch: vec![0; READ_BYTES],
+            clients: Slab::new(),
+            identities: 0,
+            upstreams: Slab::new(),
+            lanes: HashMap::new(),
+            turn: Turn::default(),
+            blocked: Blocked::default(),
+            scripts,
+            logins_opening: 0,
+            login_queue: VecDeque::new(),
+            runnable: VecDeque::new(),
+            flushable: Vec::new(),
+            holding: Vec::new(),
+            unsent: Vec::new(),
+            tokens: Vec::new(),
+            accepted,
+            accept_waker: ready.waker(Token::Accept),
+            timer: Box::pin(tokio::time::sleep_until(now.into())),
+            timer_waker: ready.waker(Token::Nudge),
+            ready,
+            next_tick: now,
+            ticks: 0,
+            more_expiries: false,
+            released: Ticket::default(),
+            link: (Link::Connecting, false),
+            log_failing_since: None,
+            stop_by: None,
+        }
+    }
+
+    /// Does all that can be done now. Gives a write of the log for the caller to run before the
+    /// next turn, or `None` once the proxy has stopped.
+    pub fn turn(&mut self, cx: &mut Context) -> Poll<Option<WriteJob>> {
+        let mut tokens = std::mem::take(&mut self.tokens);
+        self.ready.take(&mut tokens, cx.waker());
+        self.now = Instant::now();
+        self.mirror.read_wall_clock();
+        self.mirror.poll_log(self.now);
+        self.flush_clients();
+
+        self.follow_backend();
+        for token in tokens.drain(..) {
+            match token {
+                Token::Client(id) => self.client_ready(id),
+                Token::Upstream(id) => self.upstream_ready(id),
+                Token::Accept => self.accept_all(),
+                Token::Nudge => {}
+            }
+        }
+        self.tokens = tokens;
+        self.keep_time();
+        self.dispatch_all();
+        self.flush_upstreams();
+        self.arm_timer();
+        self.publish_gauges();
+        if let Some(job) = self.mirror.store.log.flush(self.now) {
+            return Poll::Ready(Some(job));
+        }
+        self.flush_clients();
+
+        if self
+            .stop_by
+            .is_some_and(|deadline| self.clients.is_empty() || deadline <= self.now)
+        {
+            return Poll::Ready(None);
+        }
+        if !self.runnable.is_empty() || !self.flushable.is_empty() || self.more_expiries {
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    /// Takes no more requests, and stops when those that have arrived are answered.
+    pub fn begin_stopping(&mut self, within: Duration) {
+        self.stop_by = Some(Instant::now() + within.min(Duration::from_secs(1 << 30)));
+        self.accepted.close();
+        for id in self.client_ids() {
+            self.client_ready(id);
+            self.clients[id].at_eof = true;
+        }
+        self.ready.push(Token::Nudge);
+    }
+
+    fn client_ids(&self) -> Vec<ClientId> {
+        self.clients.iter().map(|(id, _)| id).collect()
+    }
+
+    fn accept_all(&mut self) {
+        while let Poll::Ready(Some(accepted)) = self
+            .accepted
+            .poll_recv(&mut Context::from_waker(&self.accept_waker))
+        {
+            if self.stop_by.is_none() {
+                self.accept(accepted);
+            }
+        }
+    }
+
+    fn dispatch_all(&mut self) {
+        self.blocked.follow(&mut self.mirror.store.touched);
+        self.fill_login_slots();
+        // Those who have waited for the turn come before those who have only just been answered.
+        self.pass_turn();
+        while let Some(id) = self.runnable.pop_front() {
+            if let Some(client) = self.clients.get_mut(id) {
+                client.is_runnable = false;
+                self.run(id);
+            }
+        }
+        self.pass_turn();
+    }
+
+    fn flush_clients(&mut self) {
+        let released = self.mirror.released();
+        if std::mem::replace(&mut self.released, released) != released {
+            self.review_holding();
+        }
+        let mut flushable = std::mem::take(&mut self.flushable);
+        for id in flushable.drain(..) {
+            self.flush_client(id, released);
+        }
+        flushable.append(&mut self.flushable);
+        self.flushable = flushable;
+    }
+
+    fn review_holding(&mut self) {
+        while let Some(id) = self.holding.pop() {
+            if let Some(client) = self.clients.get_mut(id) {
+                client.is_holding = false;
+                self.make_flushable(id);
+            }
+        }
+    }
+
+    fn follow_backend(&mut self) {
+        let link = (self.mirror.backend.link, self.mirror.backend.busy);
+        if std::mem::replace(&mut self.link, link) == link {
+            return;
+        }
+        self.dismiss_turn_queue();
+        for id in self.client_ids() {
+            match link.0 {
+                Link::Down
+                    if self.clients[id].wait == Wait::Backend
+                        && !self.clients[id].session.logged_in =>
+                {
+                    self.reject(id, "backend_down", "ERR aofmirror cannot reach its backend");
+                }
+                // A reply that waits for a read-back would wait for as long as the backend is away.
+                Link::Down if self.clients[id].output.is_held() && self.mirror.wants_quiet() => {
+                    self.disconnect(id)
+                }
+                Link::Down if self.clients[id].session.logged_in => self.begin_closing(id),
+                _ => self.resume(id, Wait::Backend),
+            }
+        }
+    }
+
+    fn keep_time(&mut self) {
+        self.time_out_blocked();
+        let is_tick = self.now >= self.next_tick;
+        if is_tick || self.more_expiries {
+            let holder = self
+                .upstreams
+                .get(self.turn.holder)
+                .filter(|_| self.turn.in_flight > 0);
+            let oldest = holder
+                .and_then(|holder| holder.ops.front())
+                .map_or(self.now, |op| op.sent);
+            self.more_expiries = self.mirror.expire(oldest);
+        }
+        if !is_tick {
+            return;
+        }
+        self.next_tick = self.now + TICK;
+        self.ticks += 1;
+        self.blocked
+            .poll(self.ticks % TICKS_PER_POLL, TICKS_PER_POLL);
+        self.follow_log_failure();
+        if self.ticks.is_multiple_of(TICKS_PER_TENDING) {
+            self.tend_connections();
+            self.end_lingering();
+        }
+    }
+
+    fn follow_log_failure(&mut self) {
+        let Some(cause) = self.mirror.store.log.failure() else {
+            self.log_failing_since = None;
+            return;
+        };
+        let error = local::error(&format!(
+            "MISCONF the backend ran this write, but aofmirror cannot log it yet: {cause}"
+        ));
+        self.dismiss_turn_queue();
+        if self.now - *self.log_failing_since.get_or_insert(self.now) >= LOG_FAILURE_GRACE {
+            for &id in &self.holding {
+                if let Some(client) = self.clients.get_mut(id) {
+                    client.output.replace_held(self.released, &error);
+                }
+            }
+            self.review_holding();
+        }
+    }
+
+    fn arm_timer(&mut self) {
+        let deadline = self
+            .blocked
+            .next_deadline()
+            .map_or(self.next_tick, |first| first.min(self.next_tick));
+        if self.timer.deadline() != deadline.into() {
+            self.timer.as_mut().reset(deadline.into());
+            if self
+                .timer
+                .as_mut()
+                .poll(&mut Context::from_waker(&self.timer_waker))
+                .is_ready()
+            {
+                self.ready.push(Token::Nudge);
+            }
+        }
+    }
+
+    fn publish_gauges(&self) {
+        let (metrics, link) = (&self.metrics, self.mirror.backend.link);
+        self.mirror.publish_gauges();
+        metrics.clients.set(self.clients.len() as i64);
+        metrics.blocked_clients.set(self.blocked.len() as i64);
+        metrics.lanes.set(self.lanes.len() as i64);
+        metrics.halted.set((link == Link::Halted).into());
+        metrics
+            .ready
+            .set((matches!(link, Link::Up | Link::NoAccess) && self.stop_by.is_none()).into());
+    }
+}

@@ -1,0 +1,122 @@
+//! Requests in flight, and what is to be done with their replies.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::ClientId;
+use super::scripts::{Question, Script};
+use crate::resp::Cmd;
+
+/// One command of a client's, as the client sent it.
+pub struct Call {
+    pub frame: Bytes,
+    pub role: Role,
+    pub probe: Probe,
+}
+
+pub enum Role {
+    /// The reply is passed on unread.
+    Read,
+    /// Changes no data, but the proxy follows or amends its reply.
+    Observed(Cmd),
+    Write(Cmd),
+    /// A script that was sent wrapped.
+    Wrapped(Cmd, Arc<Script>),
+    /// A script or function sent unchanged, which may write any key.
+    Unwrapped {
+        cmd: Cmd,
+        likely_to_run: bool,
+    },
+    /// A command that the proxy does not know, and that may write.
+    Unknown,
+}
+
+impl Role {
+    #[inline]
+    pub fn writes(&self) -> bool {
+        !matches!(self, Role::Read | Role::Observed(_))
+    }
+
+    /// Some servers put a script's error text on the wire unescaped. Wrapping prevents that; any
+    /// other script could shift the replies of a whole lane.
+    #[inline]
+    pub fn may_break_framing(&self) -> bool {
+        matches!(
+            self,
+            Role::Unwrapped { .. }
+                | Role::Observed(
+                    Cmd::Eval | Cmd::EvalSha | Cmd::EvalRo | Cmd::EvalShaRo | Cmd::FCallRo
+                )
+        )
+    }
+
+    pub fn cmd(&self) -> Option<Cmd> {
+        match *self {
+            Role::Observed(cmd)
+            | Role::Write(cmd)
+            | Role::Wrapped(cmd, _)
+            | Role::Unwrapped { cmd, .. } => Some(cmd),
+            Role::Read | Role::Unknown => None,
+        }
+    }
+}
+
+/// Where the answer to a call's `capture::probe` comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Probe {
+    None,
+    /// It was sent behind the call, or behind its transaction.
+    Sent,
+    /// A later trim of this stream in the same transaction accounts for both.
+    Deferred,
+}
+
+pub enum Task {
+    Forward,
+    /// The call's reply, then its probe's.
+    Call(Call),
+    /// A call that should be answered with `QUEUED`.
+    Queue(Call),
+    /// `EXEC` of these queued calls, then what `transaction` sends behind it.
+    Exec(Vec<Call>),
+    /// The same, with the replies to `MULTI` and to each call first.
+    Transaction(Vec<Call>),
+    /// A `DISCARD`, for which the client gets this error.
+    Abort(Vec<u8>),
+    /// A try of the client's blocking command.
+    Attempt,
+    /// Ends after this many notices; with no names, when nothing is subscribed.
+    Subscribe(Cmd, Option<usize>),
+    /// `SYNC` or `PSYNC`. Unless it is refused, the connection stops being RESP.
+    Replicate,
+    /// A slice of a `WAIT` that began at this time, on a lane.
+    Wait(Bytes, Instant),
+    LoginCheck {
+        opened: bool,
+    },
+    ScriptQuestion(Question),
+    /// The `MULTI` in which this control command's permission is tested.
+    PermitBegin(Bytes),
+    Permit(Bytes),
+    BackendId,
+}
+
+pub struct Op {
+    pub client: ClientId,
+    pub task: Task,
+    /// Replies that the task needs, all of which it gets at once.
+    pub replies: usize,
+    pub sent: Instant,
+    /// `CLIENT REPLY` has turned this reply off.
+    pub muted: bool,
+    pub grant: Option<Grant>,
+}
+
+/// Leave to send a write.
+#[derive(Debug, Clone, Copy)]
+pub struct Grant {
+    /// The backend will report which keys it changes.
+    pub watched: bool,
+}

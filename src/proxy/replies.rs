@@ -1,0 +1,229 @@
+//! Finishes an op once all its replies are in, or once they never will be.
+
+use super::answer::{Afterwards, Answer};
+use super::client::identity;
+use super::engine::Engine;
+use super::op::{Call, Op, Probe, Role, Task};
+use super::session::sets_reply_mode;
+use super::{ClientId, UpstreamId, admin};
+use crate::aof::Unit;
+use crate::resp::{Cmd, Reply, split};
+
+impl Engine {
+    /// `replies` is all of the op's replies, end to end.
+    #[inline]
+    pub(super) fn complete(&mut self, route: UpstreamId, mut op: Op, replies: &[u8]) {
+        let id = op.client;
+        let start = self.clients[id].output.bytes.len();
+        self.count_done(&op);
+        let (only, mut each) = (Reply::new(replies), Reply::each(replies));
+        match std::mem::replace(&mut op.task, Task::Forward) {
+            Task::Forward | Task::Subscribe(..) | Task::Replicate => {
+                self.clients[id].output.push(replies)
+            }
+            Task::Call(call) => {
+                let (reply, probe) = match call.probe {
+                    Probe::Sent => (each.next().unwrap_or(only), each.next()),
+                    _ => (only, None),
+                };
+                self.answer(&op, Unit::Single, |answer| answer.call(&call, reply, probe));
+                op.muted = op.muted && self.is_still_muted(id, &call);
+            }
+            Task::Queue(call) => self.queued(id, call, only),
+            Task::Exec(calls) => self.executed(&op, &calls, each.collect()),
+            Task::Transaction(calls) => self.transacted(&op, &calls, replies),
+            Task::Abort(error) => {
+                self.clients[id].session.end_transaction();
+                self.clients[id].output.push(&error);
+            }
+            Task::Attempt => self.attempted(&op, replies),
+            Task::Wait(frame, began) => self.waited(id, route, frame, began, only),
+            Task::LoginCheck { opened } => {
+                if opened {
+                    self.free_login_slot();
+                }
+                op.muted = false;
+                self.login_checked(id, only);
+            }
+            Task::ScriptQuestion(question) => {
+                self.scripts
+                    .answered(&question, only, &mut self.clients[id].facts)
+            }
+            Task::PermitBegin(frame) => self.test_permit(id, route, frame, only),
+            Task::Permit(frame) => self.permit_tested(id, &frame, each),
+            Task::BackendId => self.clients[id].backend_id = Some(only.int().unwrap_or(-1)),
+        }
+        let client = &mut self.clients[id];
+        if op.muted {
+            client.output.retract(start);
+        }
+        client.adapt_window(replies.len());
+        self.make_runnable(id);
+        self.check_backlog(id, replies.len());
+    }
+
+    /// `CLIENT REPLY ON` and `RESET` are answered even though replies were off.
+    #[inline]
+    fn is_still_muted(&self, id: ClientId, call: &Call) -> bool {
+        let session = &self.clients[id].session;
+        let may_turn_on = match call.role {
+            Role::Observed(Cmd::Reset) => true,
+            Role::Observed(cmd) => sets_reply_mode(cmd, &split(&call.frame)),
+            _ => false,
+        };
+        !may_turn_on || session.replies_off
+    }
+
+    /// For an op whose connection is gone.
+    pub(super) fn abandon(&mut self, mut op: Op) {
+        self.count_done(&op);
+        let task = std::mem::replace(&mut op.task, Task::Forward);
+        if op.grant.is_some() {
+            let calls = match task {
+                Task::Call(call) => vec![call],
+                Task::Exec(calls) | Task::Transaction(calls) => calls,
+                _ => self
+                    .unpark(op.client)
+                    .map(|parked| parked.call)
+                    .into_iter()
+                    .collect(),
+            };
+            self.answer(&op, Unit::Single, |answer| {
+                calls.iter().for_each(|call| answer.lose(call))
+            });
+        }
+        self.make_flushable(op.client);
+    }
+
+    #[inline]
+    fn count_done(&mut self, op: &Op) {
+        let client = &mut self.clients[op.client];
+        client.in_flight -= 1;
+        client.blocks &= client.in_flight > 0;
+        self.turn.in_flight -= usize::from(op.grant.is_some());
+    }
+
+    /// Closes a client that lets its replies pile up. The newest may be of any size.
+    #[inline]
+    pub(super) fn check_backlog(&mut self, id: ClientId, newest_bytes: usize) {
+        self.make_flushable(id);
+        let client = &self.clients[id];
+        let limit = self.settings.proxy.client_output_buffer_limit;
+        if client.output.len().saturating_sub(newest_bytes) as u64 > limit {
+            tracing::warn!(
+                addr = client.identity.addr,
+                "closed a client whose unread replies exceed --client-output-buffer-limit"
+            );
+            self.count_rejection("output_buffer");
+            self.disconnect(id);
+        }
+    }
+
+    /// Commits whatever `action` answers as one record, and holds the answer until it is logged.
+    #[inline]
+    pub(super) fn answer(&mut self, op: &Op, unit: Unit, action: impl FnOnce(&mut Answer)) {
+        let client = &mut self.clients[op.client];
+        let start = client.output.bytes.len();
+        let mut answer = Answer {
+            commit: self
+                .mirror
+                .commit(&client.identity, unit, op.sent, self.now),
+            session: &mut client.session,
+            scripts: &mut self.scripts,
+            blocked: &self.blocked,
+            out: &mut client.output.bytes,
+            watched: op.grant.is_some_and(|grant| grant.watched),
+            afterwards: Afterwards::default(),
+        };
+        action(&mut answer);
+        let Answer {
+            commit, afterwards, ..
+        } = answer;
+        if let Some(ticket) = commit
+            .finish()
+            .filter(|_| client.output.bytes.len() > start)
+        {
+            client.output.hold(start, ticket);
+        }
+        if afterwards.observed {
+            self.follow_session(op.client);
+        }
+        if afterwards.look_at_backend {
+            self.mirror.look_at_backend();
+        }
+        if afterwards.compare {
+            self.mirror.compare_soon();
+        }
+        for (backend_id, with_error) in afterwards.unblock {
+            self.unblock(backend_id, with_error);
+        }
+    }
+
+    /// Takes a client off a lane, and out of an identity, that its session no longer fits.
+    fn follow_session(&mut self, id: ClientId) {
+        let client = &mut self.clients[id];
+        client.lane = self
+            .lanes
+            .get(&client.session.key)
+            .copied()
+            .filter(|_| client.session.logged_in);
+        let (old, session) = (&client.identity, &client.session);
+        if old.name != session.name || old.user != session.key.user {
+            self.mirror.store.log.forget_client(old.id);
+            client.identity = identity(&mut self.identities, old.addr.clone(), session);
+        }
+    }
+
+    fn queued(&mut self, id: ClientId, call: Call, reply: Reply) {
+        let client = &mut self.clients[id];
+        client.output.push(reply.frame());
+        if let Some(queued) = client.session.multi.as_mut().filter(|_| !reply.is_error()) {
+            queued.bytes += call.frame.len() + size_of::<Call>();
+            // A copy, so that a small call does not keep a whole read buffer alive.
+            queued.calls.push(Call {
+                frame: call.frame.to_vec().into(),
+                ..call
+            });
+        }
+    }
+
+    fn executed(&mut self, op: &Op, calls: &[Call], replies: Vec<Reply>) {
+        let Some((&reply, rest)) = replies.split_first() else {
+            return;
+        };
+        self.clients[op.client].session.end_transaction();
+        let rewrites = calls
+            .iter()
+            .any(|call| call.role.cmd() == Some(Cmd::BgRewriteAof))
+            && reply.items().is_some();
+        let permit = &rest[rest.len().saturating_sub(admin::REWRITE_PERMIT_REPLIES)..];
+        let rewrite = if rewrites {
+            self.rewrite_after_exec(op.client, permit)
+        } else {
+            Vec::new()
+        };
+        self.answer(op, Unit::Transaction, |answer| {
+            answer.exec(calls, reply, rest.iter().copied(), &rewrite)
+        });
+    }
+
+    fn transacted(&mut self, op: &Op, calls: &[Call], replies: &[u8]) {
+        let mut each = Reply::each(replies);
+        let mut next = || each.next().unwrap_or(Reply::new(b""));
+        let multi = next();
+        self.clients[op.client].output.push(multi.frame());
+        for call in calls {
+            let reply = next();
+            if multi.is_error() {
+                // With no transaction open, each command has simply run.
+                self.answer(op, Unit::Single, |answer| answer.call(call, reply, None));
+            } else {
+                self.clients[op.client].output.push(reply.frame());
+            }
+        }
+        let reply = next();
+        self.answer(op, Unit::Transaction, |answer| {
+            answer.exec(calls, reply, each, b"")
+        });
+    }
+}

@@ -1,0 +1,168 @@
+//! Decides how a script is sent.
+//!
+//! The backend caches both a script and its wrapped form, so that `SCRIPT EXISTS` and `NOSCRIPT`
+//! stay its own answers. What the proxy must know first it asks with the client's permissions.
+
+mod files;
+mod registry;
+
+pub use registry::{Facts, Question, Registry, Script};
+
+use self::registry::{Fact, Sha, parse_sha};
+use super::ClientId;
+use super::dispatch::Request;
+use super::engine::Engine;
+use super::op::{Role, Task};
+use crate::capture::script;
+use crate::config::Scripts;
+use crate::resp::{Args, Cmd, encode, is};
+
+/// A role, and what to send if not the request itself.
+type Sending = (Role, Option<Vec<u8>>);
+
+enum Decision {
+    Send(Sending),
+    Ask(Question, Vec<u8>),
+}
+
+fn unwrapped(cmd: Cmd, likely_to_run: bool) -> Decision {
+    Decision::Send((Role::Unwrapped { cmd, likely_to_run }, None))
+}
+
+impl Engine {
+    /// `None` if the backend has been asked something first.
+    pub(super) fn plan_script(
+        &mut self,
+        id: ClientId,
+        cmd: Cmd,
+        request: &Request,
+    ) -> Option<Sending> {
+        let backend = &self.mirror.backend;
+        self.scripts.follow_backend(backend.epoch, backend.server);
+        let wraps = self.settings.proxy.scripts == Scripts::Wrap && backend.server.version > (0, 0);
+        let (client, args) = (&self.clients[id], request.args);
+        // A question would be queued in the one case, and use up the ASKING in the other.
+        let may_ask = client.session.multi.is_none() && !client.session.asking;
+        let facts = may_ask.then_some(&client.facts);
+        let decision = match (cmd, args) {
+            (Cmd::Script, _) => {
+                Decision::Send((Role::Observed(cmd), self.scripts.translate_exists(args)))
+            }
+            (Cmd::Eval, [_, body, _, ..]) if wraps => self.scripts.decide_eval(body, args, facts),
+            (Cmd::EvalSha, [_, sha, _, ..]) if wraps => match parse_sha(sha) {
+                Some(sha) => self.scripts.decide_evalsha(sha, args, facts),
+                None => unwrapped(cmd, false),
+            },
+            _ => unwrapped(cmd, args.len() > 2),
+        };
+        match decision {
+            Decision::Send(sending) => Some(sending),
+            Decision::Ask(question, bytes) => {
+                let route = self.data_route(id, bytes.len())?;
+                self.ask(id, route, &bytes, 1, Task::ScriptQuestion(question));
+                None
+            }
+        }
+    }
+}
+
+/// `args` with another command and script at its head.
+fn replaced(name: &[u8], script: &[u8], args: &[&[u8]]) -> Option<Vec<u8>> {
+    let mut args = Args::from_slice(args);
+    (args[0], args[1]) = (name, script);
+    Some(encode::to_vec(&args))
+}
+
+impl Registry {
+    /// `facts` is `None` where nothing can be asked.
+    fn decide_eval(&mut self, body: &[u8], args: &[&[u8]], facts: Option<&Facts>) -> Decision {
+        let sha = script::sha(body);
+        let may_preload = self.may_preload();
+        let entry = self.learn(sha, body);
+        let fact = facts.and_then(|facts| facts.about(&sha));
+        match entry.script.wrapped() {
+            _ if entry.script.is_read_only => Decision::Send((Role::Observed(Cmd::Eval), None)),
+            _ if fact == Some(Fact::Broken) => unwrapped(Cmd::Eval, entry.cached),
+            // This also finds a syntax error, which only the original gives in the right words.
+            _ if !entry.cached && may_preload && facts.is_some() && fact.is_none() => {
+                Decision::Ask(
+                    Question::Load(sha),
+                    encode::to_vec(&[b"SCRIPT", b"LOAD", body]),
+                )
+            }
+            None => unwrapped(Cmd::Eval, true),
+            // Wrapping can take a script past one of Lua's limits.
+            Some((wrapped, _))
+                if !entry.wrapped_cached
+                    && may_preload
+                    && facts.is_some()
+                    && fact != Some(Fact::Unanswered) =>
+            {
+                Decision::Ask(
+                    Question::LoadWrapped(sha),
+                    encode::to_vec(&[b"SCRIPT", b"LOAD", wrapped]),
+                )
+            }
+            Some((wrapped, _)) => Decision::Send((
+                Role::Wrapped(Cmd::Eval, entry.script.clone()),
+                replaced(args[0], wrapped, args),
+            )),
+        }
+    }
+
+    fn decide_evalsha(&mut self, sha: Sha, args: &[&[u8]], facts: Option<&Facts>) -> Decision {
+        let entry = self.get(&sha);
+        if entry.is_some_and(|entry| entry.script.is_read_only) {
+            return Decision::Send((Role::Observed(Cmd::EvalSha), None));
+        }
+        let fact = facts.and_then(|facts| facts.about(&sha));
+        let wrapped = entry.and_then(|entry| Some((entry, entry.script.wrapped()?)));
+        let Some((entry, (wrapped, wrapped_sha))) = wrapped else {
+            return match fact {
+                None if facts.is_some() => Decision::Ask(
+                    Question::Exists(sha),
+                    encode::to_vec(&[b"SCRIPT", b"EXISTS", &sha]),
+                ),
+                _ => unwrapped(Cmd::EvalSha, fact != Some(Fact::Missing)),
+            };
+        };
+        let send = |name, script| {
+            Decision::Send((
+                Role::Wrapped(Cmd::EvalSha, entry.script.clone()),
+                replaced(name, script, args),
+            ))
+        };
+        match fact {
+            _ if entry.wrapped_cached => send(args[0], wrapped_sha),
+            None if facts.is_some() => Decision::Ask(
+                Question::Exists(sha),
+                encode::to_vec(&[b"SCRIPT", b"EXISTS", &sha, wrapped_sha]),
+            ),
+            None if entry.cached => send(b"EVAL", wrapped),
+            Some(Fact::Cached) => Decision::Ask(
+                Question::LoadWrapped(sha),
+                encode::to_vec(&[b"SCRIPT", b"LOAD", wrapped]),
+            ),
+            // At worst the client is told NOSCRIPT, and sends the source.
+            Some(Fact::Unanswered) => send(args[0], wrapped_sha),
+            Some(Fact::Missing) => unwrapped(Cmd::EvalSha, false),
+            None | Some(Fact::Broken) => unwrapped(Cmd::EvalSha, true),
+        }
+    }
+
+    /// A script that has only been run with `EVAL` may be cached in its wrapped form alone.
+    fn translate_exists(&self, args: &[&[u8]]) -> Option<Vec<u8>> {
+        args.get(1).filter(|sub| is(sub, "EXISTS"))?;
+        let stand_in = |sha: &[u8]| {
+            let entry = self
+                .get(&parse_sha(sha)?)
+                .filter(|entry| entry.wrapped_cached && !entry.cached)?;
+            Some(&entry.script.wrapped()?.1[..])
+        };
+        let args: Args = args
+            .iter()
+            .map(|&arg| stand_in(arg).unwrap_or(arg))
+            .collect();
+        Some(encode::to_vec(&args))
+    }
+}

@@ -1,0 +1,311 @@
+//! A connection to the backend that carries clients' requests, and the matching of its replies.
+
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use super::client::READS_PER_TURN;
+use super::engine::Engine;
+use super::op::{Grant, Op, Task};
+use super::output::Output;
+use super::pubsub::{self, Push};
+
+use super::wire::{Token, Wire};
+use super::{ClientId, UpstreamId};
+use crate::backend::Stream;
+use crate::mirror::Ticket;
+use crate::resp::{Reply, ReplyScanner};
+
+/// Messages are left in the backend, under its own limits, while this much is unread.
+const PUSH_BACKLOG_BYTES: usize = 1 << 20;
+const KEPT_BYTES: usize = 256 << 10;
+
+pub enum Owner {
+    Lane,
+    Client(ClientId),
+}
+
+type Connecting = Pin<Box<dyn Future<Output = io::Result<Stream>> + Send>>;
+
+enum Socket {
+    Connecting(Connecting, Waker),
+    Open(Wire),
+}
+
+pub struct Upstream {
+    socket: Socket,
+    pub owner: Owner,
+    pub output: Output,
+    pub ops: VecDeque<Op>,
+    /// Replies still owed to a lane's login.
+    pub setup: usize,
+    /// Clients that wait for it to open.
+    pub waiters: Vec<ClientId>,
+    /// The start of a reply.
+    input: Vec<u8>,
+    scanner: ReplyScanner,
+    /// The replies so far of an op that needs several.
+    gathered: Vec<u8>,
+    read_paused: bool,
+    is_flushable: bool,
+}
+
+impl Upstream {
+    pub fn new(owner: Owner, connecting: Connecting, waker: Waker) -> Self {
+        Self {
+            socket: Socket::Connecting(connecting, waker),
+            owner,
+            output: Output::default(),
+            ops: VecDeque::new(),
+            setup: 0,
+            waiters: Vec::new(),
+            input: Vec::new(),
+            scanner: ReplyScanner::default(),
+            gathered: Vec::new(),
+            read_paused: false,
+            is_flushable: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.setup == 0 && matches!(self.socket, Socket::Open(_))
+    }
+}
+
+impl Engine {
+    /// Queues bytes for the backend. They leave together at the end of the turn.
+    #[inline]
+    pub(super) fn write_upstream(&mut self, id: UpstreamId, bytes: &[u8]) {
+        let upstream = &mut self.upstreams[id];
+        upstream.output.push(bytes);
+        if !std::mem::replace(&mut upstream.is_flushable, true) {
+            self.unsent.push(id);
+        }
+    }
+
+    /// Sends `bytes`, which get `replies` replies, for a client whose route is `to`.
+    #[inline]
+    pub(super) fn send(
+        &mut self,
+        id: ClientId,
+        to: UpstreamId,
+        bytes: &[u8],
+        replies: usize,
+        task: Task,
+        grant: Option<Grant>,
+    ) {
+        self.write_upstream(to, bytes);
+        let client = &mut self.clients[id];
+        client.route = to;
+        client.in_flight += 1;
+        let op = Op {
+            client: id,
+            task,
+            replies,
+            sent: self.now,
+            muted: client.muted,
+            grant,
+        };
+        self.upstreams[to].ops.push_back(op);
+    }
+
+    /// Sends a request whose reply decides what the client may do next.
+    pub(super) fn ask(
+        &mut self,
+        id: ClientId,
+        to: UpstreamId,
+        bytes: &[u8],
+        replies: usize,
+        task: Task,
+    ) {
+        self.clients[id].barrier = true;
+        self.send(id, to, bytes, replies, task, None);
+    }
+
+    pub(super) fn flush_upstreams(&mut self) {
+        while let Some(id) = self.unsent.pop() {
+            let Some(upstream) = self.upstreams.get_mut(id) else {
+                continue;
+            };
+            upstream.is_flushable = false;
+            let Socket::Open(wire) = &mut upstream.socket else {
+                continue;
+            };
+            match wire.write(upstream.output.sendable(Ticket::default())) {
+                Ok((written, _)) => upstream.output.advance(written),
+                // Replies that came before the failure are still to be read.
+                Err(_) => {
+                    upstream.output = Output::default();
+                    upstream.read_paused = false;
+                    self.ready.push(Token::Upstream(id));
+                }
+            }
+            if let Owner::Client(client) = upstream.owner
+                && self.clients[client].tunnel
+                && upstream.output.len() == 0
+                && !self.clients[client].input.is_empty()
+            {
+                self.make_runnable(client);
+            }
+        }
+    }
+
+    fn should_pause(&self, upstream: &Upstream) -> bool {
+        matches!(upstream.owner, Owner::Client(client)
+            if upstream.ops.is_empty() && self.clients[client].output.len() > PUSH_BACKLOG_BYTES)
+    }
+
+    pub(super) fn resume_reading(&mut self, id: UpstreamId) {
+        if self.upstreams[id].read_paused && !self.should_pause(&self.upstreams[id]) {
+            self.upstreams[id].read_paused = false;
+            self.ready.push(Token::Upstream(id));
+        }
+    }
+
+    /// The connection has opened, or can be read or written.
+    pub(super) fn upstream_ready(&mut self, id: UpstreamId) {
+        let Some(upstream) = self.upstreams.get_mut(id) else {
+            return;
+        };
+        if let Socket::Connecting(connecting, waker) = &mut upstream.socket {
+            match connecting.as_mut().poll(&mut Context::from_waker(waker)) {
+                Poll::Pending => return,
+                Poll::Ready(Err(error)) => return self.lose(id, &error.to_string()),
+                Poll::Ready(Ok(stream)) => {
+                    upstream.socket = Socket::Open(Wire::new(stream, waker.clone()))
+                }
+            }
+            self.opened(id);
+        }
+        self.write_upstream(id, b"");
+        let mut scratch = std::mem::take(&mut self.scratch);
+        let outcome = self.read_upstream(id, &mut scratch);
+        self.scratch = scratch;
+        match outcome {
+            Err(cause) => self.lose(id, &cause),
+            Ok(()) => self.retire_if_spare(id),
+        }
+    }
+
+    fn read_upstream(&mut self, id: UpstreamId, scratch: &mut [u8]) -> Result<(), String> {
+        for _ in 0..READS_PER_TURN {
+            let paused = self.should_pause(&self.upstreams[id]);
+            let upstream = &mut self.upstreams[id];
+            upstream.read_paused = paused;
+            let (Socket::Open(wire), false) = (&mut upstream.socket, paused) else {
+                return Ok(());
+            };
+            let fresh = match wire.read(scratch).map_err(|error| error.to_string())? {
+                None => return Ok(()),
+                Some(0) => return Err("the backend closed it".into()),
+                Some(len) => &scratch[..len],
+            };
+            self.now = Instant::now();
+            let mut input = std::mem::take(&mut upstream.input);
+            if input.is_empty() {
+                let used = self.consume(id, fresh)?;
+                input.extend_from_slice(&fresh[used..]);
+            } else {
+                input.extend_from_slice(fresh);
+                let used = self.consume(id, &input)?;
+                input.drain(..used);
+                if used > 0 {
+                    input.shrink_to(KEPT_BYTES);
+                }
+            }
+            self.upstreams[id].input = input;
+        }
+        self.ready.push(Token::Upstream(id));
+        Ok(())
+    }
+
+    /// Handles the complete frames in `bytes`, and returns their length.
+    fn consume(&mut self, id: UpstreamId, bytes: &[u8]) -> Result<usize, String> {
+        let mut at = 0;
+        while at < bytes.len() {
+            if let Owner::Client(client) = self.upstreams[id].owner
+                && self.tunnel_replies(client, id, &bytes[at..])
+            {
+                return Ok(bytes.len());
+            }
+            let scanned = self.upstreams[id].scanner.scan(&bytes[at..]);
+            let Some(len) = scanned.map_err(|error| error.to_string())? else {
+                break;
+            };
+            self.frame(id, Reply::new(&bytes[at..at + len]))?;
+            at += len;
+        }
+        Ok(at)
+    }
+
+    #[inline]
+    fn frame(&mut self, id: UpstreamId, frame: Reply) -> Result<(), String> {
+        let upstream = &mut self.upstreams[id];
+        match upstream.owner {
+            Owner::Client(client) => {
+                if self.pass_push(client, id, frame) {
+                    return Ok(());
+                }
+            }
+            Owner::Lane if upstream.setup > 0 => return self.lane_setup_reply(id, frame),
+            Owner::Lane if frame.frame().starts_with(b">") => return Ok(()),
+            Owner::Lane => {}
+        }
+        let upstream = &mut self.upstreams[id];
+        let Some(op) = upstream.ops.pop_front_if(|op| op.replies == 1) else {
+            upstream
+                .ops
+                .front_mut()
+                .ok_or("the backend sent a reply that nothing asked for")?
+                .replies -= 1;
+            upstream.gathered.extend_from_slice(frame.frame());
+            return Ok(());
+        };
+        if upstream.gathered.is_empty() {
+            self.complete(id, op, frame.frame());
+        } else {
+            let mut gathered = std::mem::take(&mut upstream.gathered);
+            gathered.extend_from_slice(frame.frame());
+            self.complete(id, op, &gathered);
+            gathered.clear();
+            gathered.shrink_to(KEPT_BYTES);
+            self.upstreams[id].gathered = gathered;
+        }
+        Ok(())
+    }
+
+    /// Passes on a frame that is not the reply to the next op. Returns whether it was one.
+    fn pass_push(&mut self, id: ClientId, own: UpstreamId, frame: Reply) -> bool {
+        let (client, ops) = (&mut self.clients[id], &mut self.upstreams[own].ops);
+        let subscribing = matches!(
+            ops.front(),
+            Some(Op {
+                task: Task::Subscribe(..),
+                ..
+            })
+        );
+        let push = pubsub::classify(&mut client.session, frame, subscribing);
+        if push.is_none() && !ops.is_empty() {
+            return false;
+        }
+        client.output.push(frame.frame());
+        let is_last = |op: &mut Op| match &mut op.task {
+            Task::Subscribe(cmd, left) if push == Some(Push::Notice(*cmd)) => match left {
+                Some(left) => {
+                    *left -= 1;
+                    *left == 0
+                }
+                None => client.session.subscriptions.none_for(*cmd),
+            },
+            _ => false,
+        };
+        match ops.pop_front_if(is_last) {
+            Some(op) => self.complete(own, op, b""),
+            None => self.check_backlog(id, frame.frame().len()),
+        }
+        true
+    }
+}
