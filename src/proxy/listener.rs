@@ -1,7 +1,7 @@
 //! Binds the client addresses and accepts connections on them.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -36,7 +36,7 @@ pub struct Accepted {
     pub stream: Stream,
     /// As `CLIENT LIST` spells it.
     pub addr: String,
-    /// From a loopback address or a Unix socket.
+    /// From 127.0.0.1, ::1 or a Unix socket.
     pub is_local: bool,
 }
 
@@ -195,8 +195,9 @@ impl Door {
     async fn admit_tcp(&self, stream: Stream, mut peer: SocketAddr) {
         // A socket on [::] reports an IPv4 peer as ::ffff:a.b.c.d.
         peer.set_ip(peer.ip().to_canonical());
-        self.admit(stream, peer.to_string(), peer.ip().is_loopback())
-            .await;
+        // Not all of 127.0.0.0/8: a service mesh hands outside traffic over from 127.0.0.6.
+        let is_local = peer.ip() == Ipv4Addr::LOCALHOST || peer.ip() == Ipv6Addr::LOCALHOST;
+        self.admit(stream, peer.to_string(), is_local).await;
     }
 
     async fn admit(&self, stream: Stream, addr: String, is_local: bool) {
