@@ -25,14 +25,33 @@ pub fn program(name: &str) -> PathBuf {
 
 /// The library that, preloaded, shifts a process's wall clock.
 pub fn libfaketime() -> PathBuf {
+    library("faketime/libfaketimeMT.so.1")
+}
+
+/// A shared library from a Debian package.
+pub fn library(name: &str) -> PathBuf {
     let dirs = std::fs::read_dir("/usr/lib").unwrap().flatten();
-    let candidates = dirs.map(|dir| dir.path().join("faketime/libfaketimeMT.so.1"));
-    found("libfaketime", candidates)
+    found(name, dirs.map(|dir| dir.path().join(name)))
 }
 
 /// A path inside the repository.
 pub fn source(relative: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+}
+
+/// The text of a file in the repository.
+#[track_caller]
+pub fn read_source(relative: &str) -> String {
+    std::fs::read_to_string(source(relative)).expect(relative)
+}
+
+/// Runs a command that must succeed, and gives what it printed.
+#[track_caller]
+pub fn stdout_of(command: &mut std::process::Command) -> String {
+    let output = command.output().unwrap();
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|s| String::from_utf8_lossy(s));
+    assert!(output.status.success(), "{command:?}:\n{stdout}{stderr}");
+    stdout.into_owned()
 }
 
 fn found(what: &str, candidates: impl IntoIterator<Item = PathBuf>) -> PathBuf {
