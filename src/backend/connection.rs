@@ -182,3 +182,68 @@ impl Connection {
         Error::Io { peer, source }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::time::timeout;
+
+    use super::*;
+    use crate::backend::TlsOptions;
+    use crate::testing::{Flavor, Server};
+
+    async fn open(address: &str) -> Result<Connection, Error> {
+        Connection::open(&Target::parse(address, &TlsOptions::default()).unwrap()).await
+    }
+
+    #[tokio::test]
+    async fn a_pipeline_larger_than_the_socket_buffers_survives_cancelled_waits() {
+        let server = Server::start(Flavor::Redis70);
+        let mut connection = open(&server.addr()).await.unwrap();
+        let text = |n: u8| vec![n; 100_000];
+        (0..200).for_each(|n| connection.push(&[b"ECHO", &text(n)]));
+        for n in 0..200 {
+            let frame = loop {
+                if let Ok(frame) = timeout(Duration::ZERO, connection.reply()).await {
+                    break frame.unwrap();
+                }
+            };
+            assert!(Reply::new(&frame).bytes() == Some(&text(n)));
+        }
+    }
+
+    #[tokio::test]
+    async fn pushes_are_set_aside_up_to_a_bound() {
+        let mut server = Server::start(Flavor::Redis70);
+        let mut connection = open(&server.addr()).await.unwrap();
+        connection.call(&[b"HELLO", b"3"]).await.unwrap();
+        connection.push(&[b"SUBSCRIBE", b"news"]);
+        let mut publisher = server.client();
+        for (messages, kept, dropped) in [(0, 1, false), (20, 16, true), (2, 2, false)] {
+            for _ in 0..messages {
+                publisher.call(&["PUBLISH", "news", &"x".repeat(1_000_000)]);
+            }
+            assert_eq!(connection.call(&[b"PING"]).await.unwrap(), "+PONG\r\n");
+            let (pushes, some_dropped) = connection.take_pushes();
+            assert_eq!((pushes.len(), some_dropped), (kept, dropped));
+        }
+        server.kill();
+        let error = connection.closed().await.to_string();
+        assert!(error.starts_with(&server.addr()), "{error}");
+    }
+
+    #[tokio::test]
+    async fn a_refused_login_names_the_peer_but_not_the_password() {
+        for (flags, cause) in [
+            (&["--requirepass", "other"][..], "WRONGPASS"),
+            (&["--rename-command", "AUTH", ""], "no AUTH command"),
+        ] {
+            let server = Server::start_with(Flavor::Redis70, flags);
+            let opened = open(&format!("redis://:hunter2@{}", server.addr())).await;
+            let error = opened.err().unwrap().to_string();
+            assert!(error.starts_with(&server.addr()) && error.contains(cause));
+            assert!(!error.contains("hunter2"), "{error}");
+        }
+    }
+}

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
-use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms};
+use tokio_rustls::rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
@@ -20,7 +20,9 @@ use crate::config::{AuthClients, ListenerTls, TlsOptions};
 
 /// TLS towards a server.
 pub fn connector(options: &TlsOptions) -> Result<TlsConnector, String> {
-    let builder = ClientConfig::builder();
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?;
     let builder = if options.insecure {
         let algorithms = builder.crypto_provider().signature_verification_algorithms;
         let verifier = Arc::new(AnyCertificate(algorithms));
@@ -55,18 +57,25 @@ pub fn acceptor(options: &ListenerTls) -> Result<Option<TlsAcceptor>, String> {
             );
         }
         (demand, Some(path)) => {
-            let mut builder = WebPkiClientVerifier::builder(Arc::new(roots(path)?));
+            let mut builder =
+                WebPkiClientVerifier::builder_with_provider(Arc::new(roots(path)?), provider());
             if demand == AuthClients::Optional {
                 builder = builder.allow_unauthenticated();
             }
             builder.build().map_err(|error| in_file(path, error))?
         }
     };
-    let config = ServerConfig::builder()
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?
         .with_client_cert_verifier(verifier)
         .with_single_cert(certificates(cert)?, private_key(key)?)
         .map_err(|error| unusable_pair(cert, key, &error))?;
     Ok(Some(Arc::new(config).into()))
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(crypto::ring::default_provider())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

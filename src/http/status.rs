@@ -62,3 +62,17 @@ fn number(value: f64) -> Value {
         value.into()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::aof::Reason;
+
+    #[test]
+    fn every_reason_of_the_log_is_counted_from_zero() {
+        let report = report(&Metrics::new());
+        let zeros = Value::from_iter(Reason::ALL.iter().map(|reason| (reason.as_str(), 0)));
+        assert_eq!(report["readbacks_total"], zeros);
+        assert_eq!(report["repairs_total"], zeros);
+    }
+}

@@ -57,7 +57,10 @@ fn in_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
+    use crate::testing::{Flavor, Server};
 
     #[test]
     fn each_element_matches_as_in_redis() {
@@ -75,6 +78,26 @@ mod tests {
         ] {
             assert!(glob_match(pattern.as_bytes(), yes.as_bytes()), "{pattern}");
             assert!(!glob_match(pattern.as_bytes(), no.as_bytes()), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn random_patterns_select_what_keys_selects() {
+        let server = Server::start(Flavor::Redis70);
+        let (mut client, mut rng) = (server.client(), fastrand::Rng::with_seed(1));
+        let mut word = |max| -> Vec<u8> {
+            let pick = |_| rng.choice(*br"aab*?[]^-\").unwrap();
+            (0..max).map(pick).collect()
+        };
+        let keys: BTreeSet<_> = (0..300).map(|n| word(1 + n % 4)).collect();
+        for key in &keys {
+            client.call(&[b"SET", &key[..], b""]);
+        }
+        for pattern in (0..3000).map(|n| word(1 + n % 7)) {
+            let reply = client.call(&[b"KEYS", &pattern[..]]);
+            let theirs: BTreeSet<_> = reply.items().iter().map(|key| key.bytes()).collect();
+            let ours = keys.iter().filter(|key| glob_match(&pattern, key));
+            assert!(ours.eq(theirs), "{}", pattern.escape_ascii());
         }
     }
 

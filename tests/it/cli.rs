@@ -189,16 +189,6 @@ fn the_password_comes_from_a_file_else_a_variable_else_the_url() {
 }
 
 #[test]
-fn a_backend_without_auth_does_not_echo_the_password_into_the_log() {
-    let backend = Server::start_with(Flavor::Redis70, &["--rename-command", "AUTH", ""]);
-    let mut proxy = Proxy::stopped(&format!("redis://:hunter2@{}", backend.addr()), &[]);
-    proxy.allow_warning("refused the login");
-    proxy.spawn();
-    proxy.wait_stderr("it has no AUTH command");
-    assert!(!proxy.stderr().contains("hunter2"));
-}
-
-#[test]
 fn json_messages_are_one_object_a_line_even_when_fatal() {
     let backend = Server::start(Flavor::Redis70);
     let mut proxy = Proxy::start_with(&backend, &["--log-format", "json"]);
