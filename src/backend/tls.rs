@@ -74,6 +74,10 @@ pub fn acceptor(options: &ListenerTls) -> Result<Option<TlsAcceptor>, String> {
     Ok(Some(Arc::new(config).into()))
 }
 
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but is a far smaller build than aws-lc"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
