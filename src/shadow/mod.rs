@@ -126,7 +126,6 @@ impl Shadow {
     /// The whole dataset, function libraries first, as commands of at most 64 items.
     ///
     /// Takes no lock but the allocator's, so a forked child may call it.
-    #[expect(clippy::type_complexity, reason = "an alias would hide the callback")]
     pub fn dump(&self, emit: &mut dyn FnMut(u32, &[&[u8]])) {
         for (_, code) in self.libraries() {
             emit(0, &[b"FUNCTION", b"LOAD", b"REPLACE", code]);
