@@ -207,6 +207,10 @@ impl Layout {
         self.generations.iter().flat_map(|each| &each.incrs)
     }
 
+    fn is_ours(&self) -> bool {
+        self.current().time_ms().is_some()
+    }
+
     fn of_file(path: &Path) -> Result<Layout, Error> {
         let mut file = LogFile::inspect(path.to_owned(), Part::Incr, 1, None)?;
         if let Some(header) = file.header {
@@ -249,7 +253,7 @@ impl Layout {
             manifest,
             orphans: Vec::new(),
         };
-        if let Some(dir) = dir.filter(|dir| dir.history.is_dir()) {
+        if let Some(dir) = dir.filter(|dir| dir.history.is_dir() || layout.is_ours()) {
             layout.add_history(&dir)?;
         }
         Ok(layout)

@@ -20,6 +20,8 @@ mod recovery;
 mod retention;
 mod rewrite;
 mod status;
+#[cfg(test)]
+mod tests;
 mod worker;
 mod writer;
 

@@ -268,9 +268,10 @@ impl<R: Read + Seek> Reader<R> {
     fn parse_start(&mut self) -> Result<(), Flaw> {
         let (bytes, signature) = (self.window.bytes(), format::signature(VERSION));
         let Some(rest) = bytes.strip_prefix(signature.as_slice()) else {
+            let alike = bytes.iter().zip(&signature).filter(|(a, b)| a == b).count();
             if signature.starts_with(bytes) {
                 return Err(Flaw::Short(bytes.len() + 1));
-            } else if bytes.starts_with(MAGIC) {
+            } else if bytes.starts_with(MAGIC) || alike > signature.len() / 2 {
                 return Err(Flaw::Bad("the signature is damaged"));
             }
             self.expect = Expect::Plain;
