@@ -49,7 +49,6 @@ mod empty_backend;
 mod expiry;
 mod first_sync;
 mod harness;
-mod harness;
 mod http;
 mod managed;
 mod mirror_commands;
