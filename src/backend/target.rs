@@ -91,6 +91,10 @@ impl Target {
         self.url.user.as_deref()
     }
 
+    pub fn has_password(&self) -> bool {
+        self.url.password.is_some()
+    }
+
     /// The `AUTH` command, if there is a login. A `nopass` user takes any password.
     pub(super) fn login(&self) -> Option<Vec<&[u8]>> {
         match (self.user(), self.url.password.as_deref()) {

@@ -1,8 +1,14 @@
 //! The command line: one file for each subcommand.
 
+mod audit;
+mod check;
 mod completions;
 mod failure;
+mod history;
+mod replay;
+mod restore;
 mod serve;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -30,6 +36,16 @@ struct Cli {
 enum Command {
     /// Run the proxy, and log every write that passes through it
     Serve(Box<serve::Args>),
+    /// List writes: who sent them, when, and what they did
+    Audit(audit::Args),
+    /// Rebuild the dataset as it was at some moment
+    Restore(restore::Args),
+    /// Send the logged writes to a server again
+    Replay(replay::Args),
+    /// Compare the log's dataset with a live server
+    Verify(verify::Args),
+    /// Look for damage in a log's files
+    Check(check::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -46,6 +62,11 @@ pub fn run() -> ExitCode {
 fn dispatch(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Serve(args) => serve::run(&args),
+        Command::Audit(args) => audit::run(args),
+        Command::Restore(args) => restore::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Verify(args) => verify::run(&args),
+        Command::Check(args) => check::run(&args),
         Command::Completions(args) => completions::run(&args),
     }
 }

@@ -35,9 +35,11 @@ macro_rules! on_every_server {
 }
 
 mod access;
+mod audit;
 mod backend_faults;
 mod blocking;
 mod capture;
+mod check;
 mod cli;
 mod client_limits;
 mod connection_state;
@@ -48,6 +50,7 @@ mod drift;
 mod empty_backend;
 mod expiry;
 mod first_sync;
+mod foreign;
 mod harness;
 mod http;
 mod managed;
@@ -56,8 +59,13 @@ mod module_types;
 mod monitoring;
 mod pubsub;
 mod real_clients;
+mod replay;
 mod replicas;
+mod restore;
 mod scripting;
 mod soak;
+mod tool;
 mod transport;
 mod twins;
+mod verify;
+mod walkthrough;

@@ -1,0 +1,125 @@
+//! Flags and exit codes that the commands on a log share.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::Failure;
+use crate::aof::Position;
+use crate::backend::{Target, TlsOptions};
+use crate::history::{self, Range, Verdict, time};
+
+/// Ends the help of each command that takes a time.
+macro_rules! with_time_forms {
+    ($examples:literal) => {
+        concat!(
+            $examples,
+            "\n\nA TIME is 2026-12-20T14:05:00Z, '2026-12-20 14:05' in local time, Unix time or '10m ago'.\n\
+             A POSITION, such as 3:1024, is the second column of the audit."
+        )
+    };
+}
+pub(super) use with_time_forms;
+
+#[derive(clap::Args)]
+#[group(multiple = false)]
+#[command(next_help_heading = "Where to start")]
+pub struct Start {
+    /// Start with the writes at this time
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    since: Option<i64>,
+
+    /// Start with the write at this position
+    #[arg(long, value_name = "POSITION")]
+    from: Option<Position>,
+
+    /// Start behind the write or transaction at this position
+    #[arg(long, value_name = "POSITION")]
+    after: Option<Position>,
+}
+
+#[derive(clap::Args)]
+#[group(multiple = false)]
+#[command(next_help_heading = "Where to stop")]
+pub struct End {
+    /// Stop after the writes at this time
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    until: Option<i64>,
+
+    /// Stop ahead of the write or transaction at this position
+    #[arg(long, value_name = "POSITION")]
+    before: Option<Position>,
+}
+
+impl End {
+    pub fn range(&self) -> Range {
+        Range {
+            until_ms: self.until,
+            before: self.before,
+            ..Range::default()
+        }
+    }
+
+    pub fn range_from(&self, start: &Start) -> Result<Range, Failure> {
+        let behind = |at: Position| Position {
+            offset: at.offset.saturating_add(1),
+            ..at
+        };
+        let range = Range {
+            since_ms: start.since,
+            from: start.from.or(start.after.map(behind)),
+            ..self.range()
+        };
+        if range
+            .since_ms
+            .zip(range.until_ms)
+            .is_some_and(|(since, until)| since > until)
+            || range
+                .from
+                .zip(range.before)
+                .is_some_and(|(from, before)| from > before)
+        {
+            return Err("the start is later than the end; swap them".into());
+        }
+        Ok(range)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Login")]
+pub struct Login {
+    /// The server's password, which can also be in its URL or in REDISCLI_AUTH
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+
+    #[command(flatten)]
+    tls: TlsOptions,
+}
+
+impl Login {
+    pub fn target(&self, server: &str) -> Result<Target, Failure> {
+        let target = Target::parse(server, &self.tls)?;
+        let variable = std::env::var_os("REDISCLI_AUTH").filter(|password| !password.is_empty());
+        Ok(match (&self.password_file, variable) {
+            (Some(path), _) => target.with_password_file(path)?,
+            (None, Some(password)) if !target.has_password() => {
+                target.with_password(password.into_vec())
+            }
+            (None, _) => target,
+        })
+    }
+}
+
+pub fn exit_code(outcome: Result<Verdict, history::Error>) -> Result<ExitCode, Failure> {
+    history::end_progress();
+    match outcome {
+        Ok(Verdict::Fine) => Ok(ExitCode::SUCCESS),
+        Ok(Verdict::Faults) => Ok(ExitCode::from(1)),
+        Err(error) if error.is_closed_pipe() => Ok(ExitCode::SUCCESS),
+        Err(error) if error.is_damage() => Err(Failure::new(
+            format_args!("{error}; `aofmirror check` tells what is sound"),
+            true,
+        )),
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,146 @@
+//! Which keys, and whose writes, a command is about.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use smallvec::SmallVec;
+
+use crate::aof::{Cause, Client, LoggedStep};
+use crate::resp::{Cmd, Key, glob_match};
+
+/// Chooses keys. An empty list chooses all.
+#[derive(Debug, Clone, Default, clap::Args)]
+#[command(next_help_heading = "Filters (repeat one for alternatives)")]
+pub struct Keys {
+    /// Only keys that match, as in KEYS: 'user:*'
+    #[arg(long = "key", value_name = "GLOB")]
+    pub globs: Vec<OsString>,
+
+    /// Only this database
+    #[arg(long = "db", value_name = "N", value_delimiter = ',')]
+    pub dbs: Vec<u32>,
+}
+
+/// Chooses writes by where they came from. An empty list chooses all.
+#[derive(Debug, Clone, Default, clap::Args)]
+#[command(next_help_heading = "Filters (repeat one for alternatives)")]
+pub struct Senders {
+    /// Only this command, as the client sent it
+    #[arg(long = "command", value_name = "NAME", value_delimiter = ',')]
+    commands: Vec<String>,
+
+    /// Only this ACL user
+    #[arg(long = "user", value_name = "GLOB")]
+    users: Vec<OsString>,
+
+    /// Only clients with this name, IP address or ADDRESS:PORT
+    #[arg(long = "client", value_name = "GLOB")]
+    clients: Vec<OsString>,
+}
+
+/// What an entry of the audit is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EntryType {
+    Write,
+    Expiry,
+    Repair,
+    Gap,
+}
+
+impl From<Cause> for EntryType {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::Write => EntryType::Write,
+            Cause::Expiry => EntryType::Expiry,
+            Cause::Repair(_) => EntryType::Repair,
+        }
+    }
+}
+
+/// The keys that a command names. A module's command is taken to start with its key, as most do.
+#[inline]
+pub fn keys_of<'a>(cmd: Option<Cmd>, db: u32, args: &[&'a [u8]]) -> SmallVec<[Key<'a>; 4]> {
+    match cmd {
+        Some(cmd) => cmd.keys(db, args),
+        None => args.get(1).map(|&key| (db, key)).into_iter().collect(),
+    }
+}
+
+/// The two databases of a `SWAPDB`, or the one of a `FLUSHDB` twice.
+pub fn dbs_replaced(cmd: Option<Cmd>, db: u32, args: &[&[u8]]) -> Option<[u32; 2]> {
+    match (cmd?, args) {
+        (Cmd::FlushDb, _) => Some([db; 2]),
+        (Cmd::SwapDb, [_, a, b]) => Some([crate::resp::parse_db(a)?, crate::resp::parse_db(b)?]),
+        _ => None,
+    }
+}
+
+/// An address without its port.
+pub fn host(addr: &str) -> &str {
+    let without_port = addr.rsplit_once(':').map_or(addr, |(host, _)| host);
+    without_port.trim_matches(['[', ']'])
+}
+
+/// Text pasted from the audit also matches itself, whatever `[` or `\` it holds.
+#[inline]
+fn any_matches(globs: &[OsString], text: &[u8]) -> bool {
+    let matches = |glob: &OsString| glob_match(glob.as_bytes(), text) || glob.as_bytes() == text;
+    globs.is_empty() || globs.iter().any(matches)
+}
+
+impl Keys {
+    pub fn is_all(&self) -> bool {
+        self.globs.is_empty() && self.dbs.is_empty()
+    }
+
+    #[inline]
+    pub fn has_db(&self, db: u32) -> bool {
+        self.dbs.is_empty() || self.dbs.contains(&db)
+    }
+
+    #[inline]
+    pub fn has(&self, (db, key): Key) -> bool {
+        self.has_db(db) && any_matches(&self.globs, key)
+    }
+}
+
+impl Senders {
+    pub fn is_all(&self) -> bool {
+        self.commands.is_empty() && self.users.is_empty() && self.clients.is_empty()
+    }
+
+    #[inline]
+    pub fn has(&self, logged: &LoggedStep) -> bool {
+        let has_client = match logged.step.client {
+            Some(client) => self.has_client(client),
+            None => self.users.is_empty() && self.clients.is_empty(),
+        };
+        has_client && (self.commands.is_empty() || self.has_command(logged))
+    }
+
+    fn has_client(&self, client: &Client) -> bool {
+        let names = [
+            &client.name,
+            client.addr.as_bytes(),
+            host(&client.addr).as_bytes(),
+        ];
+        any_matches(&self.users, &client.user)
+            && names.iter().any(|name| any_matches(&self.clients, name))
+    }
+
+    /// A script's write goes by the command that ran the script, and by what it did.
+    fn has_command(&self, logged: &LoggedStep) -> bool {
+        let wanted = |name: &[u8]| {
+            self.commands
+                .iter()
+                .any(|command| crate::resp::is(name, command))
+        };
+        let in_script = || {
+            wanted(b"EVAL")
+                || wanted(b"EVALSHA")
+                || logged.effects().any(|effect| wanted(effect.args()[0]))
+        };
+        wanted(logged.step.command) || logged.step.script.is_some() && in_script()
+    }
+}

@@ -1,0 +1,254 @@
+//! Sends the stream to a server again.
+
+mod deadlines;
+mod interrupt;
+mod outlet;
+mod project;
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use interrupt::Interrupt;
+use outlet::Outlet;
+use project::Projection;
+
+use super::stream::{Event, Halt, POLL_INTERVAL, State, Stream};
+use super::{Error, Keys, Range, Senders, Verdict, console, dataset, say, text, time};
+use crate::aof::{Cause, Effect, Layout, Position, Record, Unit};
+use crate::backend::Target;
+use crate::resp::Cmd;
+
+pub struct Options {
+    pub range: Range,
+    pub keys: Keys,
+    pub senders: Senders,
+    /// A multiple of the original pace.
+    pub speed: Option<f64>,
+    pub follow: bool,
+    pub split_transactions: bool,
+}
+
+struct Replay<'a> {
+    path: &'a Path,
+    options: &'a Options,
+    outlet: Outlet,
+    projection: Projection<'a>,
+    interrupt: Interrupt,
+    /// The first write's time in the log, and when it was sent.
+    pace_origin: Option<(i64, Instant)>,
+    /// The last record that was queued.
+    reached: Option<Position>,
+}
+
+pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, Error> {
+    let layout = Layout::open(path)?;
+    let outlet = Outlet::open(target)?;
+    let mut replay = Replay {
+        path,
+        options,
+        projection: Projection::new(path, &options.keys, outlet.sender.remote.is_cluster()),
+        outlet,
+        interrupt: Interrupt::watch()?,
+        pace_origin: None,
+        reached: None,
+    };
+    console::start_progress("replaying", 0);
+    let outcome = replay.send_all(&layout);
+    // However it ended, no deadline may stay held.
+    let closed = match &outcome {
+        Err(Error::Backend(_)) => Ok(()),
+        _ => replay.outlet.close(),
+    };
+    console::end_progress();
+    let sender = &replay.outlet.sender;
+    if sender.sent > 0 || outcome.is_ok() {
+        let reached = replay
+            .reached
+            .map(|at| format!(", up to position {at}"))
+            .unwrap_or_default();
+        let (sent, errors) = (
+            text::count(sender.sent, "command"),
+            text::count(sender.errors, "error"),
+        );
+        say(format_args!("sent {sent} to {target}{reached}: {errors}"));
+    }
+    outcome.and(closed)?;
+    Ok(if sender.errors == 0 {
+        Verdict::Fine
+    } else {
+        Verdict::Faults
+    })
+}
+
+impl Replay<'_> {
+    fn send_all(&mut self, layout: &Layout) -> Result<(), Error> {
+        let Options { range, follow, .. } = *self.options;
+        let mut stream = if range.has_start() {
+            let oldest_ms = layout.generations[0].time_ms();
+            if let Some(ms) = oldest_ms.filter(|&ms| range.since_ms.is_some_and(|since| since < ms))
+            {
+                say(format_args!(
+                    "warning: the log starts at {}; earlier writes are not sent",
+                    time::local(ms)
+                ));
+            }
+            Stream::open(self.path, layout, range, follow)?
+        } else {
+            let generation = dataset::generation_at(layout, &range)?;
+            let stream =
+                Stream::open_at(self.path, layout, generation.position().file, range, follow)?;
+            // A base has no clients and no commands of its own to match.
+            if self.options.senders.is_all() {
+                self.warn_if_occupied()?;
+                dataset::read_base(generation, &range, &mut |db, args| {
+                    self.send_from_base(db, args)
+                })?;
+            }
+            stream
+        };
+        loop {
+            let halt = stream.read(|event, state| self.send(event, state).map(|()| true));
+            match halt {
+                Ok(Halt::CaughtUp) if follow => console::end_progress(),
+                other => return other.map(drop),
+            }
+            self.outlet.idle(POLL_INTERVAL)?;
+            // A follower that is up to date has done its job, whenever it is stopped.
+            if self.interrupt.is_raised() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn warn_if_occupied(&mut self) -> Result<(), Error> {
+        let remote = &mut self.outlet.sender.remote;
+        let lists_keys = |info: &bytes::Bytes| memchr::memmem::find(info, b"keys=").is_some();
+        if remote
+            .ask_masters(&[b"INFO", b"keyspace"])?
+            .iter()
+            .any(lists_keys)
+        {
+            let target = remote.target();
+            say(format_args!(
+                "warning: {target} is not empty, and the replay adds to what it holds"
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_interrupt(&self) -> Result<(), Error> {
+        if !self.interrupt.is_raised() {
+            return Ok(());
+        }
+        Err(Error::Failed(match self.reached {
+            Some(position) => format!("interrupted; go on with --after {position}"),
+            None => "interrupted before the first write; empty the target and start again".into(),
+        }))
+    }
+
+    fn send_from_base(&mut self, db: u32, args: &[&[u8]]) -> Result<(), Error> {
+        self.check_interrupt()?;
+        self.outlet.begin(None);
+        self.projection.send_from_base(&mut self.outlet, db, args)?;
+        self.outlet.send_if_full()
+    }
+
+    #[inline]
+    fn send(&mut self, event: Event, state: &State) -> Result<(), Error> {
+        let record = match event {
+            Event::Record(record) => record,
+            Event::Gap(edge) => {
+                // Whatever a sync finds is in the stream too, so it leaves the end state whole.
+                if edge.open
+                    && edge.reason != "sync"
+                    && self
+                        .options
+                        .range
+                        .has_begun(edge.position, Some(edge.time_ms))
+                {
+                    say(format_args!(
+                        "warning: the target may lack writes from {}",
+                        dataset::explain(&edge)
+                    ));
+                }
+                return Ok(());
+            }
+        };
+        if let Some(speed) = self.options.speed {
+            self.keep_pace(record.time_ms, speed)?;
+        }
+        self.check_interrupt()?;
+        self.outlet.begin(Some(record.position));
+        if let Err(error) = self.queue(record, state) {
+            self.outlet.discard();
+            return Err(error);
+        }
+        self.reached = Some(record.position);
+        self.outlet.send_if_full()
+    }
+
+    #[inline]
+    fn queue(&mut self, record: Record, state: &State) -> Result<(), Error> {
+        self.projection.prepare(record)?;
+        let mut is_whole = record.unit == Unit::Transaction;
+        for logged in record.steps() {
+            is_whole |= logged.step.script.is_some();
+            let is_chosen = self.options.senders.has(&logged);
+            for effect in logged.effects() {
+                let is_chosen = is_chosen
+                    || self.ends_a_held_key(logged.step.cause, effect, record.time_ms, state);
+                self.projection.send(&mut self.outlet, effect, is_chosen)?;
+            }
+        }
+        if self.outlet.end(is_whole) > 1 && is_whole && !self.options.split_transactions {
+            return Err(Error::Failed(format!(
+                "the transaction at {} has keys in several slots, so a cluster cannot run it whole; \
+                 --split-transactions sends one for each slot, or `aofmirror restore` sends the end state",
+                record.position,
+            )));
+        }
+        Ok(())
+    }
+
+    /// An expiry belongs to whoever set the deadline, so it passes the filters if that write did.
+    fn ends_a_held_key(
+        &self,
+        cause: Cause,
+        effect: Effect,
+        time_ms: Option<i64>,
+        state: &State,
+    ) -> bool {
+        let args = effect.args();
+        let deadline_ms = match (Cmd::lookup(args[0]), &args[1..]) {
+            (Some(Cmd::Del | Cmd::Unlink), [key, ..]) => self.outlet.deadline(effect.db, key, None),
+            (Some(Cmd::HDel), [key, field, ..]) => {
+                self.outlet.deadline(effect.db, key, Some(field))
+            }
+            _ => None,
+        };
+        // Redis does not mark its expiries, and its timestamps are whole seconds.
+        let now_ms = time_ms.map_or(i64::MAX, |ms| {
+            ms.saturating_add(state.clock_offset_ms).saturating_add(999)
+        });
+        deadline_ms.is_some_and(|deadline_ms| cause == Cause::Expiry || deadline_ms <= now_ms)
+    }
+
+    fn keep_pace(&mut self, time_ms: Option<i64>, speed: f64) -> Result<(), Error> {
+        let Some(time_ms) = time_ms else {
+            let path = self.path.display();
+            return Err(Error::Failed(format!(
+                "{path} has writes without timestamps, so it has no pace; leave out --speed"
+            )));
+        };
+        let (origin_ms, started) = *self
+            .pace_origin
+            .get_or_insert_with(|| (time_ms, Instant::now()));
+        let due_seconds = time_ms.saturating_sub(origin_ms).max(0) as f64 / 1000.0 / speed;
+        let due = Duration::try_from_secs_f64(due_seconds).unwrap_or(Duration::MAX);
+        while let Some(left) = due.checked_sub(started.elapsed()) {
+            self.check_interrupt()?;
+            self.outlet.idle(left.min(POLL_INTERVAL))?;
+        }
+        Ok(())
+    }
+}

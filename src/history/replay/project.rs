@@ -1,0 +1,251 @@
+//! Fits commands to a target that gets only some keys, or keeps them in separate slots.
+//!
+//! Most pass or are dropped. One that straddles the boundary, such as a `RENAME` from a key that
+//! was left out, is sent as its result. That needs the dataset, which is loaded when first needed.
+
+use std::path::Path;
+
+use redis_protocol::redis_keyslot;
+
+use super::outlet::Outlet;
+use crate::aof::{Effect, Record};
+use crate::history::dataset::{self, Dataset};
+use crate::history::filter::{dbs_replaced, keys_of};
+use crate::history::{Error, Keys, Range};
+use crate::resp::{Cmd, Key, is};
+use crate::shadow::Shadow;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Plan {
+    Drop,
+    Pass,
+    /// One command for each key that was chosen.
+    Split,
+    /// A flush or swap, as commands on the chosen keys that the log holds. A flush in one node's
+    /// log must not empty a whole cluster.
+    KeyByKey,
+    /// What it left in the keys that it changed.
+    Result,
+}
+
+pub struct Projection<'a> {
+    path: &'a Path,
+    keys: &'a Keys,
+    is_cluster: bool,
+    shadow: Option<Shadow>,
+}
+
+impl<'a> Projection<'a> {
+    pub fn new(path: &'a Path, keys: &'a Keys, is_cluster: bool) -> Self {
+        Self {
+            path,
+            keys,
+            is_cluster,
+            shadow: None,
+        }
+    }
+
+    #[inline]
+    fn passes_all(&self) -> bool {
+        self.keys.is_all() && !self.is_cluster
+    }
+
+    #[inline]
+    fn plan(&self, db: u32, args: &[&[u8]]) -> Plan {
+        if self.passes_all() {
+            return Plan::Pass;
+        }
+        let cmd = Cmd::lookup(args[0]);
+        let takes_whole_dbs = self.keys.globs.is_empty() && !self.is_cluster;
+        if cmd == Some(Cmd::FlushAll) {
+            return if takes_whole_dbs {
+                Plan::Split
+            } else {
+                Plan::KeyByKey
+            };
+        }
+        if let Some(dbs) = dbs_replaced(cmd, db, args) {
+            return match dbs.map(|db| self.keys.has_db(db)) {
+                [false, false] => Plan::Drop,
+                [true, true] if takes_whole_dbs => Plan::Pass,
+                _ => Plan::KeyByKey,
+            };
+        }
+        let keys = keys_of(cmd, db, args);
+        let chosen = keys.iter().filter(|&&key| self.keys.has(key)).count();
+        let in_one_slot = || {
+            keys.windows(2)
+                .all(|pair| redis_keyslot(pair[0].1) == redis_keyslot(pair[1].1))
+        };
+        match cmd {
+            _ if keys.is_empty() && self.keys.is_all() => Plan::Pass,
+            _ if chosen == 0 => Plan::Drop,
+            _ if chosen == keys.len() && (!self.is_cluster || in_one_slot()) => Plan::Pass,
+            Some(Cmd::Del | Cmd::Unlink | Cmd::MSet | Cmd::MSetNx | Cmd::SMove) => Plan::Split,
+            _ if changed(cmd, &keys).iter().any(|&key| self.keys.has(key)) => Plan::Result,
+            _ => Plan::Drop,
+        }
+    }
+
+    /// Loads the dataset as it is before this record, if the record is the first to need it.
+    #[inline]
+    pub fn prepare(&mut self, record: Record) -> Result<(), Error> {
+        let needs_it = |effect: Effect| {
+            matches!(
+                self.plan(effect.db, &effect.args()),
+                Plan::KeyByKey | Plan::Result
+            )
+        };
+        if !self.passes_all() && self.shadow.is_none() && record.effects().any(needs_it) {
+            let range = Range {
+                before: Some(record.position),
+                ..Range::default()
+            };
+            self.shadow = Some(Dataset::load(self.path, range, false)?.shadow);
+        }
+        Ok(())
+    }
+
+    pub fn send_from_base(
+        &mut self,
+        outlet: &mut Outlet,
+        db: u32,
+        args: &[&[u8]],
+    ) -> Result<(), Error> {
+        match self.plan(db, args) {
+            Plan::Drop => Ok(()),
+            Plan::Pass => outlet.push(db, args, None),
+            Plan::Split => self.split(outlet, db, args),
+            // Only an old single file that Redis 7 took over as its base has these.
+            Plan::KeyByKey | Plan::Result => Err(Error::Failed(format!(
+                "the base of {} has commands on several keys; use `aofmirror restore`, or have the server rewrite it",
+                self.path.display(),
+            ))),
+        }
+    }
+
+    /// Takes every effect of the stream, to keep the dataset current.
+    #[inline]
+    pub fn send(
+        &mut self,
+        outlet: &mut Outlet,
+        effect: Effect,
+        is_chosen: bool,
+    ) -> Result<(), Error> {
+        let (db, args) = (effect.db, effect.args());
+        let plan = if is_chosen {
+            self.plan(db, &args)
+        } else {
+            Plan::Drop
+        };
+        match plan {
+            Plan::Pass => outlet.push(db, &args, Some(effect.frame))?,
+            Plan::Split => self.split(outlet, db, &args)?,
+            _ => {}
+        }
+        let Some(shadow) = &mut self.shadow else {
+            return Ok(());
+        };
+        let cmd = Cmd::lookup(args[0]);
+        let mut stale: Vec<(u32, Vec<u8>)> = Vec::new();
+        if plan == Plan::Result {
+            if let Some(commands) = list_move(shadow, cmd, db, &args) {
+                let mut chosen = commands
+                    .iter()
+                    .filter(|command| self.keys.has((db, command[1])));
+                chosen.try_for_each(|command| outlet.push(db, command, None))?;
+            } else {
+                let keys = keys_of(cmd, db, &args);
+                let chosen = changed(cmd, &keys)
+                    .iter()
+                    .filter(|&&key| self.keys.has(key));
+                stale.extend(chosen.map(|&(db, key)| (db, key.to_vec())));
+            }
+        } else if plan == Plan::KeyByKey {
+            outlet.mark_as_flush();
+            let replaced = dbs_replaced(cmd, db, &args);
+            for (held_in, _) in shadow
+                .dbs()
+                .filter(|(db, _)| replaced.is_none_or(|dbs| dbs.contains(db)))
+            {
+                // A swap concerns a key in both places.
+                let mut places = replaced.map_or(vec![held_in], Vec::from);
+                places.dedup();
+                dataset::for_each_key(shadow, held_in, &mut |key, _| {
+                    let chosen = places.iter().filter(|&&db| self.keys.has((db, key)));
+                    stale.extend(chosen.map(|&db| (db, key.to_vec())));
+                });
+            }
+        }
+        dataset::apply(shadow, self.path, db, &args)?;
+        stale
+            .iter()
+            .try_for_each(|(db, key)| replace(outlet, shadow, *db, key))
+    }
+
+    fn split(&self, outlet: &mut Outlet, db: u32, args: &[&[u8]]) -> Result<(), Error> {
+        let mut push = |args: &[&[u8]]| match self.keys.has((db, args[1])) {
+            true => outlet.push(db, args, None),
+            false => Ok(()),
+        };
+        match (Cmd::lookup(args[0]), &args[1..]) {
+            (Some(Cmd::FlushAll), _) => self
+                .keys
+                .dbs
+                .iter()
+                .try_for_each(|&db| outlet.push(db, &[b"FLUSHDB"], None)),
+            (Some(Cmd::SMove), [from, to, member]) => {
+                push(&[b"SREM", from, member]).and_then(|()| push(&[b"SADD", to, member]))
+            }
+            (Some(Cmd::MSet | Cmd::MSetNx), pairs) => pairs
+                .chunks_exact(2)
+                .try_for_each(|pair| push(&[b"SET", pair[0], pair[1]])),
+            (_, keys) => keys.iter().try_for_each(|key| push(&[args[0], key])),
+        }
+    }
+}
+
+/// Of the keys that a command names, those that it changes.
+fn changed<'k, 'a>(cmd: Option<Cmd>, keys: &'k [Key<'a>]) -> &'k [Key<'a>] {
+    use Cmd::*;
+    match cmd {
+        Some(Copy | Sort | GeoRadius | GeoRadiusByMember) => &keys[1..],
+        Some(BitOp | SDiffStore | SInterStore | SUnionStore | PfMerge | GeoSearchStore)
+        | Some(ZRangeStore | ZDiffStore | ZInterStore | ZUnionStore) => &keys[..1],
+        _ => keys,
+    }
+}
+
+/// A move between lists as a pop and a push, since sending both lists whole would make a job
+/// queue's replay quadratic.
+fn list_move<'a>(
+    shadow: &'a Shadow,
+    cmd: Option<Cmd>,
+    db: u32,
+    args: &[&'a [u8]],
+) -> Option<[Vec<&'a [u8]>; 2]> {
+    let (from_left, to_left) = match (cmd?, args) {
+        (Cmd::RPopLPush, [_, _, _]) => (false, true),
+        (Cmd::LMove, [_, _, _, from, to]) => (is(from, "LEFT"), is(to, "LEFT")),
+        _ => return None,
+    };
+    let item = shadow
+        .get(db, args[1])?
+        .list_get(if from_left { 0 } else { -1 })?;
+    Some([
+        vec![if from_left { b"LPOP" } else { b"RPOP" }, args[1]],
+        vec![if to_left { b"LPUSH" } else { b"RPUSH" }, args[2], item],
+    ])
+}
+
+fn replace(outlet: &mut Outlet, shadow: &Shadow, db: u32, key: &[u8]) -> Result<(), Error> {
+    let mut outcome = outlet.push(db, &[b"DEL", key], None);
+    if let Some(entry) = shadow.get(db, key) {
+        entry.commands(key, &mut |args| {
+            if outcome.is_ok() {
+                outcome = outlet.push(db, args, None);
+            }
+        });
+    }
+    outcome
+}

@@ -1,0 +1,66 @@
+//! Runs a batch on a cluster, keeping each slot's commands in order.
+
+use super::node::Outcome;
+use super::{Batch, OnReply, Remote};
+use crate::history::Error;
+
+pub(super) fn run(remote: &mut Remote, batch: &Batch, on_reply: OnReply) -> Result<(), Error> {
+    let slot = |index: usize| batch.commands[index].route.slot;
+    let mut order: Vec<usize> = (0..batch.len()).collect();
+    order.sort_by_key(|&index| slot(index));
+    let (keyless, keyed) = order.split_at(order.partition_point(|&index| slot(index).is_none()));
+    for master in if keyless.is_empty() {
+        Vec::new()
+    } else {
+        remote.masters()
+    } {
+        let node = &mut remote.nodes[master];
+        keyless
+            .iter()
+            .for_each(|&index| node.write(batch, [index].into_iter(), false));
+        node.read_all(&mut |outcome| super::deliver(outcome, on_reply))?;
+    }
+
+    // All of a slot's commands go as one transaction. So a redirect refuses all of them or none,
+    // and none can overtake an earlier one that has to be sent again.
+    for group in keyed.chunk_by(|&a, &b| slot(a) == slot(b)) {
+        let owner = remote.owner(slot(group[0]));
+        remote.nodes[owner].write(batch, group.iter().copied(), false);
+    }
+    let mut refused = Vec::new();
+    for node in &mut remote.nodes {
+        node.read_all(&mut |outcome| match outcome {
+            Outcome::Ran(index, reply) => on_reply(index, reply),
+            Outcome::Refused { commands, .. } => refused.extend_from_slice(commands),
+        })?;
+    }
+    for unit in refused.chunk_by(|&a, &b| batch.commands[a].shares_transaction(&batch.commands[b]))
+    {
+        run_alone(remote, batch, unit, on_reply)?;
+    }
+    Ok(())
+}
+
+fn run_alone(
+    remote: &mut Remote,
+    batch: &Batch,
+    unit: &[usize],
+    on_reply: OnReply,
+) -> Result<(), Error> {
+    let mut blamed = unit[0];
+    let refusal = remote.follow(batch.commands[unit[0]].route.slot, |node, asking| {
+        let mut refusal = None;
+        node.write(batch, unit.iter().copied(), asking);
+        node.read_all(&mut |outcome| match outcome {
+            Outcome::Ran(index, reply) => on_reply(index, reply),
+            Outcome::Refused { culprit, error, .. } => {
+                (blamed, refusal) = (culprit, error.cloned())
+            }
+        })?;
+        Ok(refusal)
+    })?;
+    if let Some(error) = refusal {
+        on_reply(blamed, crate::resp::Reply::new(&error));
+    }
+    Ok(())
+}

@@ -1,0 +1,421 @@
+//! The stream of writes across files, rewrites and history, and on into a live log.
+
+use std::collections::VecDeque;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::console::{self, Meter};
+use super::{Error, base, say, time};
+use crate::aof::{Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record};
+
+/// How long a follower sleeps at the end of the log.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// The gap that retention leaves between a sealed generation and later ones.
+pub const DROPPED: &str = "dropped";
+
+/// A stretch of the stream. Times and `from` are inclusive.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Range {
+    pub since_ms: Option<i64>,
+    pub from: Option<Position>,
+    pub until_ms: Option<i64>,
+    pub before: Option<Position>,
+}
+
+impl Range {
+    pub fn has_start(&self) -> bool {
+        self.since_ms.is_some() || self.from.is_some()
+    }
+
+    /// `None` sorts first, so what has no time counts as earlier than all that has.
+    #[inline]
+    pub fn has_begun(&self, position: Position, time_ms: Option<i64>) -> bool {
+        Some(position) >= self.from && time_ms >= self.since_ms
+    }
+
+    #[inline]
+    fn is_over(&self, position: Position, time_ms: Option<i64>) -> bool {
+        self.before.is_some_and(|before| position >= before)
+            || self.until_ms.is_some_and(|until| time_ms > Some(until))
+    }
+}
+
+/// The log may lack writes from when a gap opens until it closes.
+#[derive(Debug, Clone, Copy)]
+pub struct GapEdge {
+    pub position: Position,
+    pub time_ms: i64,
+    pub reason: &'static str,
+    pub open: bool,
+}
+
+pub enum Event<'a> {
+    Record(Record<'a>),
+    Gap(GapEdge),
+}
+
+/// Why [`Stream::read`] returned.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Halt {
+    /// The visitor asked for it.
+    Paused,
+    /// The log has no more for now.
+    CaughtUp,
+    /// The end of the range, at an entry with this time.
+    Ended(Option<i64>),
+}
+
+enum Upcoming {
+    File(LogFile),
+    Gap(GapEdge),
+}
+
+/// What the marks so far have said.
+#[derive(Default)]
+pub struct State {
+    pub open_gaps: Vec<GapEdge>,
+    /// The backend's clock, which deadlines are in, less the proxy's.
+    pub clock_offset_ms: i64,
+    /// The latest time seen, in the range or before it.
+    pub time_ms: Option<i64>,
+}
+
+impl State {
+    /// Whether this edge is news: a gap can be announced by a mark, a header and a marker file.
+    fn cross(&mut self, edge: GapEdge) -> bool {
+        let was_open = self.open_gaps.iter().any(|open| open.reason == edge.reason);
+        if !edge.open {
+            self.open_gaps.retain(|open| open.reason != edge.reason);
+        } else if !was_open {
+            self.open_gaps.push(edge);
+        }
+        was_open != edge.open
+    }
+}
+
+pub struct Stream {
+    path: PathBuf,
+    range: Range,
+    follow: bool,
+    upcoming: VecDeque<Upcoming>,
+    current: Option<(LogFile, Reader, Meter)>,
+    /// The number of the first file that is not queued yet.
+    next_seq: u64,
+    /// What changes when the log gets new files, and its inode and time when they were listed.
+    watched: (PathBuf, Option<(u64, i64)>),
+    skipped_untimed: bool,
+    pub state: State,
+}
+
+impl Stream {
+    /// From where `range` starts, or else from the oldest write.
+    pub fn open(path: &Path, layout: &Layout, range: Range, follow: bool) -> Result<Stream, Error> {
+        let starts_earlier = |file: &&LogFile| {
+            range.from.is_some_and(|from| file.seq <= from.file)
+                || file
+                    .header
+                    .is_some_and(|header| Some(header.time_ms) < range.since_ms)
+        };
+        let first = layout.incrs().filter(starts_earlier).last();
+        Stream::open_at(
+            path,
+            layout,
+            first.map_or(0, |file| file.seq),
+            range,
+            follow,
+        )
+    }
+
+    /// From the start of the file with this number.
+    pub fn open_at(
+        path: &Path,
+        layout: &Layout,
+        seq: u64,
+        range: Range,
+        follow: bool,
+    ) -> Result<Stream, Error> {
+        for position in range.from.iter().chain(&range.before) {
+            check_position(layout, *position)?;
+        }
+        let only_file = layout.current().files().next().map(|file| &file.path);
+        let watched = layout.manifest_path.as_ref().or(only_file);
+        let mut stream = Stream {
+            path: path.to_owned(),
+            range,
+            follow,
+            upcoming: VecDeque::new(),
+            current: None,
+            next_seq: seq,
+            watched: (watched.cloned().unwrap_or_default(), None),
+            skipped_untimed: false,
+            state: State::default(),
+        };
+        stream.queue(layout);
+        Ok(stream)
+    }
+
+    /// Queues the files that are new, and the gaps between them.
+    fn queue(&mut self, layout: &Layout) {
+        let mut hole = None;
+        for generation in &layout.generations {
+            let is_new = |file: &&LogFile| file.seq >= self.next_seq;
+            let files: Vec<_> = generation.incrs.iter().filter(is_new).collect();
+            for file in files {
+                let position = Position {
+                    file: file.seq,
+                    offset: 0,
+                };
+                let time_ms = file
+                    .header
+                    .map_or_else(time::now_ms, |header| header.time_ms);
+                let follows_another = self.current.is_some() || !self.upcoming.is_empty();
+                if follows_another && file.seq != self.next_seq && hole.is_none() {
+                    // Its true start is known once the file before it has been read.
+                    let edge = GapEdge {
+                        position,
+                        time_ms: i64::MIN,
+                        reason: DROPPED,
+                        open: true,
+                    };
+                    self.upcoming.push_back(Upcoming::Gap(edge));
+                    hole = Some(edge);
+                }
+                if let Some(edge) = hole.take() {
+                    let edge = GapEdge {
+                        position,
+                        time_ms,
+                        open: false,
+                        ..edge
+                    };
+                    self.upcoming.push_back(Upcoming::Gap(edge));
+                }
+                console::add_work(file.size);
+                self.upcoming.push_back(Upcoming::File(file.clone()));
+                self.next_seq = file.seq.saturating_add(1);
+            }
+            let is_latest_queued = |edge: &GapEdge| edge.position.file + 1 == self.next_seq;
+            hole = hole_after(generation).filter(is_latest_queued);
+            self.upcoming.extend(hole.map(Upcoming::Gap));
+        }
+    }
+
+    /// Visits events until `visit` returns false. Gaps come also from before the range's start.
+    #[inline]
+    pub fn read(
+        &mut self,
+        mut visit: impl FnMut(Event, &State) -> Result<bool, Error>,
+    ) -> Result<Halt, Error> {
+        loop {
+            if let Some(halt) = self.read_file(&mut visit)? {
+                return Ok(halt);
+            }
+            match self.upcoming.pop_front() {
+                Some(Upcoming::File(file)) => {
+                    let start = Position {
+                        file: file.seq,
+                        offset: 0,
+                    };
+                    let time_ms = file.header.map(|header| header.time_ms);
+                    if self.range.is_over(start, time_ms) {
+                        return Ok(Halt::Ended(time_ms));
+                    }
+                    self.leave_file(Some(&file))?;
+                    self.state.time_ms = time_ms.or(self.state.time_ms);
+                    let (reader, _) = base::open(&file, &mut |_, _| Ok(()))?;
+                    self.current = Some((file, reader, Meter::default()));
+                }
+                Some(Upcoming::Gap(mut edge)) => {
+                    if edge.time_ms == i64::MIN {
+                        edge.time_ms = self.state.time_ms.unwrap_or_default();
+                    }
+                    if self.range.is_over(edge.position, Some(edge.time_ms)) {
+                        return Ok(Halt::Ended(Some(edge.time_ms)));
+                    }
+                    if self.state.cross(edge) && !visit(Event::Gap(edge), &self.state)? {
+                        return Ok(Halt::Paused);
+                    }
+                }
+                None if self.follow && self.list_again()? => {}
+                None => return self.reach_end(),
+            }
+        }
+    }
+
+    /// `None` at the end of the file.
+    #[inline]
+    fn read_file(
+        &mut self,
+        visit: &mut impl FnMut(Event, &State) -> Result<bool, Error>,
+    ) -> Result<Option<Halt>, Error> {
+        let Some((file, reader, meter)) = &mut self.current else {
+            return Ok(None);
+        };
+        // A live log could grow for ever, so only a follower reads past the size that was listed.
+        while self.follow || reader.offset() < file.size {
+            let Some(entry) = reader.next()? else { break };
+            let (position, time_ms) = match &entry {
+                Entry::Record(record) => (record.position, record.time_ms),
+                Entry::Mark(mark) => (mark.position, Some(mark.time_ms)),
+            };
+            meter.reach(position.offset);
+            if self.range.is_over(position, time_ms) {
+                return Ok(Some(Halt::Ended(time_ms)));
+            }
+            self.state.time_ms = time_ms.or(self.state.time_ms);
+            let event = match entry {
+                Entry::Record(_) if time_ms.is_none() && self.range.until_ms.is_some() => {
+                    return Err(untimed(&file.path));
+                }
+                Entry::Record(_) if !self.range.has_begun(position, time_ms) => {
+                    self.skipped_untimed |= time_ms.is_none() && self.range.since_ms.is_some();
+                    continue;
+                }
+                Entry::Record(record) => Event::Record(record),
+                Entry::Mark(mark) => match mark.note {
+                    Note::Gap { gap, open, .. } => {
+                        let edge = GapEdge {
+                            position,
+                            time_ms: mark.time_ms,
+                            reason: gap.as_str(),
+                            open,
+                        };
+                        if !self.state.cross(edge) {
+                            continue;
+                        }
+                        Event::Gap(edge)
+                    }
+                    Note::ClockOffset {
+                        backend_minus_proxy_ms,
+                    } => {
+                        self.state.clock_offset_ms = backend_minus_proxy_ms;
+                        continue;
+                    }
+                    Note::Sealed => continue,
+                },
+            };
+            if !visit(event, &self.state)? {
+                return Ok(Some(Halt::Paused));
+            }
+        }
+        Ok(None)
+    }
+
+    fn leave_file(&mut self, next: Option<&LogFile>) -> Result<(), Error> {
+        let Some((file, reader, _)) = self.current.take() else {
+            return Ok(());
+        };
+        let offset = reader.offset();
+        // A file that `check --fix` has cut says so itself.
+        let is_cut = self
+            .state
+            .open_gaps
+            .iter()
+            .any(|gap| gap.reason == Gap::LogError.as_str());
+        let next = next.filter(|next| next.seq == file.seq + 1 && !is_cut);
+        if let Some(size) = next
+            .and_then(|next| next.header?.follows)
+            .filter(|&size| size > offset)
+        {
+            let cause = format!("it is cut short; the next file says that it had {size} bytes");
+            return Err(Error::damage(&file.path, offset, cause));
+        }
+        if let Some(torn) = reader.torn() {
+            let (path, kind) = (file.path.display(), torn.kind);
+            if next.is_some_and(|next| next.header.is_none() && next.size > 0) {
+                return Err(Error::damage(
+                    &file.path,
+                    offset,
+                    format!("{kind} is followed by another file"),
+                ));
+            }
+            say(format_args!(
+                "warning: {path} ends with {kind} at offset {offset}, which is left out"
+            ));
+        }
+        Ok(())
+    }
+
+    fn reach_end(&mut self) -> Result<Halt, Error> {
+        if !self.follow {
+            self.leave_file(None)?;
+        }
+        if self.skipped_untimed && self.state.time_ms.is_none() {
+            return Err(untimed(&self.path));
+        }
+        // A write is in the file within two seconds of its time.
+        let is_past = |until_ms: i64| until_ms < time::now_ms() - 2000;
+        let is_over = self.range.until_ms.is_some_and(is_past) || self.range.before.is_some();
+        Ok(if self.follow && is_over {
+            Halt::Ended(None)
+        } else {
+            Halt::CaughtUp
+        })
+    }
+
+    /// Whether there are new files. The current one is then read to its end once more.
+    fn list_again(&mut self) -> Result<bool, Error> {
+        let (path, listed) = &mut self.watched;
+        let facts = path.metadata().map_err(Error::io("watch", path))?;
+        let is_manifest = self
+            .current
+            .as_ref()
+            .is_none_or(|(file, ..)| file.path != *path);
+        let identity = (
+            facts.ino(),
+            if is_manifest { facts.mtime_nsec() } else { 0 },
+        );
+        match listed.replace(identity) {
+            Some(known) if known == identity => return Ok(false),
+            Some(_) if !is_manifest => {
+                let path = path.display();
+                return Err(Error::Failed(format!(
+                    "{path} was rewritten, and a single file has no history to follow"
+                )));
+            }
+            _ => {}
+        }
+        let before = self.next_seq;
+        self.queue(&Layout::open(&self.path)?);
+        Ok(self.next_seq != before)
+    }
+}
+
+fn hole_after(generation: &Generation) -> Option<GapEdge> {
+    let (hole, last) = generation.hole.zip(generation.incrs.last())?;
+    Some(GapEdge {
+        position: Position {
+            file: last.seq,
+            offset: last.size,
+        },
+        time_ms: hole.since_ms,
+        reason: hole.gap.as_str(),
+        open: true,
+    })
+}
+
+fn untimed(path: &Path) -> Error {
+    Error::Failed(format!(
+        "{} has writes without timestamps (Redis 7 adds them with `aof-timestamp-enabled yes`); \
+         use --from and --before with positions from `aofmirror audit`",
+        path.display()
+    ))
+}
+
+/// A position that is mistyped, from another log, or dropped by retention must not pass for another.
+fn check_position(layout: &Layout, position: Position) -> Result<(), Error> {
+    let holds = |file: &LogFile| file.seq == position.file && position.offset <= file.size + 1;
+    if layout.incrs().any(holds) {
+        return Ok(());
+    }
+    let first = layout.generations[0].position();
+    let last = layout.incrs().last().map(|file| Position {
+        file: file.seq,
+        offset: file.size,
+    });
+    Err(Error::Failed(format!(
+        "position {position} is not in this log, which runs from {first} to {}; take one from `aofmirror audit`",
+        last.unwrap_or(first),
+    )))
+}

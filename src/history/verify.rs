@@ -1,0 +1,369 @@
+//! Compares the log's dataset with a live server, which may be taking writes.
+//!
+//! A key that differs is only a suspect, since the log trails the server. It is reported if it
+//! differs again, and the log then goes on for a while without touching it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+
+use super::dataset::{self, Dataset};
+use super::filter::{dbs_replaced, keys_of};
+use super::stream::Event;
+use super::{Error, Range, Verdict, console, say, text, time};
+use crate::backend::{Connection, Target};
+use crate::capture::Server;
+use crate::mirror::fetch::{self, FetchError, Source};
+use crate::resp::{Cmd, Reply, parse_db};
+use crate::shadow::{Entry, Shadow};
+
+const KEYS_PER_TRIP: usize = 256;
+/// The log's time to catch up after each look. The last outlasts `--aof-postpone-flush`.
+const WAITS_MS: [u64; 3] = [50, 250, 2200];
+
+struct Suspect {
+    difference: String,
+    /// The log has changed it since it was compared.
+    is_touched: bool,
+}
+
+/// By database and key. Function libraries have no database.
+type Suspects = BTreeMap<Option<u32>, BTreeMap<Vec<u8>, Suspect>>;
+
+struct Verifier<'a> {
+    path: &'a Path,
+    target: &'a Target,
+    runtime: Runtime,
+    connection: Connection,
+    source: Source,
+    dataset: Dataset,
+    tolerance_ms: i64,
+    suspects: Suspects,
+}
+
+pub fn run(path: &Path, target: &Target, tolerance_ms: i64) -> Result<Verdict, Error> {
+    let runtime = super::runtime()?;
+    let mut connection = runtime.block_on(Connection::open(target))?;
+    let source = runtime.block_on(identify(&mut connection, target))?;
+    console::start_progress("loading", 0);
+    let dataset = Dataset::load(path, Range::default(), true)?;
+    let suspects = Suspects::new();
+    let mut verifier = Verifier {
+        path,
+        target,
+        runtime,
+        connection,
+        source,
+        dataset,
+        tolerance_ms,
+        suspects,
+    };
+    verifier.compare_all()?;
+    for wait_ms in WAITS_MS {
+        verifier.compare_suspects()?;
+        if verifier.suspects.is_empty() {
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(wait_ms));
+        verifier.catch_up()?;
+    }
+    console::end_progress();
+    verifier.report()
+}
+
+async fn identify(connection: &mut Connection, target: &Target) -> Result<Source, Error> {
+    let info = connection.call(&[b"INFO"]).await?;
+    let Some(info) = Reply::new(&info).bytes() else {
+        return Err(Error::Failed(format!(
+            "{target} refused INFO: {}",
+            text::error(Reply::new(&info))
+        )));
+    };
+    let clock = connection.call(&[b"TIME"]).await?;
+    Ok(Source {
+        server: Server::from_info(info),
+        cluster: memchr::memmem::find(info, b"cluster_enabled:1").is_some(),
+        clock_offset_ms: time::of_server(Reply::new(&clock)).map_or(0, |ms| ms - time::now_ms()),
+    })
+}
+
+impl Verifier<'_> {
+    fn call(&mut self, args: &[&[u8]]) -> Result<bytes::Bytes, Error> {
+        let reply = self.runtime.block_on(self.connection.call(args))?;
+        match Reply::new(&reply) {
+            error if error.is_error() => {
+                Err(self.refusal(&text::word(args[0]).to_string(), text::error(error)))
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    fn refusal(&self, what: &str, cause: impl std::fmt::Display) -> Error {
+        Error::Failed(format!("{} refused {what}: {cause}", self.target))
+    }
+
+    fn select(&mut self, db: u32) -> Result<(), Error> {
+        self.call(&[b"SELECT", db.to_string().as_bytes()]).map(drop)
+    }
+
+    fn catch_up(&mut self) -> Result<(), Error> {
+        let Dataset { shadow, stream, .. } = &mut self.dataset;
+        let visit = |event: Event, _: &_| {
+            let Event::Record(record) = event else {
+                return Ok(true);
+            };
+            for effect in record.effects() {
+                touch(&mut self.suspects, effect.db, &effect.args());
+                dataset::apply(shadow, self.path, effect.db, &effect.args())?;
+            }
+            Ok(true)
+        };
+        stream.read(visit).map(drop)
+    }
+
+    fn compare_all(&mut self) -> Result<(), Error> {
+        let keyspace = self.call(&[b"INFO", b"keyspace"])?;
+        let lines = keyspace.split(|&byte| byte == b'\n');
+        let listed = lines.filter_map(|line| {
+            parse_db(
+                line.strip_prefix(b"db")?
+                    .split(|&byte| byte == b':')
+                    .next()?,
+            )
+        });
+        let dbs: std::collections::BTreeSet<u32> = listed
+            .chain(self.dataset.shadow.dbs().map(|(db, _)| db))
+            .collect();
+        console::start_progress("comparing", self.dataset.shadow.key_count() as u64);
+        for db in dbs {
+            self.select(db)?;
+            let (mut cursor, mut keys) = (0, Vec::new());
+            loop {
+                cursor = self
+                    .dataset
+                    .shadow
+                    .scan(db, cursor, &mut |key, _| keys.push(key.to_vec()));
+                if cursor == 0 || keys.len() >= KEYS_PER_TRIP {
+                    console::advance(keys.len() as u64);
+                    self.compare(db, &std::mem::take(&mut keys))?;
+                }
+                if cursor == 0 {
+                    break;
+                }
+            }
+            self.compare_unlogged(db)?;
+        }
+        self.compare_libraries()
+    }
+
+    fn compare_unlogged(&mut self, db: u32) -> Result<(), Error> {
+        let mut cursor = b"0".to_vec();
+        loop {
+            let page = self.call(&[b"SCAN", &cursor, b"COUNT", b"1000"])?;
+            let parts = Reply::new(&page)
+                .items()
+                .and_then(|mut parts| Some((parts.next()?.bytes()?, parts.next()?.items()?)));
+            let (next, keys) =
+                parts.ok_or_else(|| self.refusal("SCAN", "its reply is malformed"))?;
+            let keys = keys
+                .filter_map(Reply::bytes)
+                .filter(|key| self.dataset.shadow.get(db, key).is_none());
+            self.compare(db, &keys.map(<[u8]>::to_vec).collect::<Vec<_>>())?;
+            if next == b"0" {
+                return Ok(());
+            }
+            cursor = next.to_vec();
+        }
+    }
+
+    fn compare_suspects(&mut self) -> Result<(), Error> {
+        for (db, suspects) in std::mem::take(&mut self.suspects) {
+            match db {
+                None => self.compare_libraries()?,
+                Some(db) => {
+                    self.select(db)?;
+                    self.compare(db, &suspects.into_keys().collect::<Vec<_>>())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `db` is selected already.
+    fn compare(&mut self, db: u32, keys: &[Vec<u8>]) -> Result<(), Error> {
+        for keys in keys.chunks(KEYS_PER_TRIP) {
+            self.catch_up()?;
+            let mut live = Shadow::default();
+            let fetched = self.runtime.block_on(fetch::keys(
+                &mut self.connection,
+                &self.source,
+                db,
+                keys,
+                &mut live,
+            ));
+            if let Some((key, cause)) = fetched.map_err(|error| self.fetch_error(error))?.first() {
+                return Err(self.refusal(&format!("to read {}", text::word(key)), cause));
+            }
+            let now_ms = time::now_ms() + self.source.clock_offset_ms;
+            for key in keys {
+                let logged = self.dataset.shadow.get(db, key);
+                if let Some(difference) =
+                    difference(logged, live.get(db, key), now_ms, self.tolerance_ms)
+                {
+                    self.suspect(Some(db), key, difference);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn compare_libraries(&mut self) -> Result<(), Error> {
+        let mut live = Shadow::default();
+        let fetched = self
+            .runtime
+            .block_on(fetch::libraries(&mut self.connection, &mut live));
+        if !fetched.map_err(|error| self.fetch_error(error))? {
+            return Ok(());
+        }
+        let owned = |(name, code): (&[u8], &[u8])| (name.to_vec(), code.to_vec());
+        let [logged, live] = [&self.dataset.shadow, &live]
+            .map(|side| BTreeMap::from_iter(side.libraries().map(owned)));
+        for name in logged
+            .keys()
+            .chain(live.keys())
+            .filter(|&name| logged.get(name) != live.get(name))
+        {
+            let side = one_sided(logged.contains_key(name), live.contains_key(name));
+            self.suspect(None, name, side.unwrap_or("code differs").into());
+        }
+        Ok(())
+    }
+
+    fn suspect(&mut self, db: Option<u32>, name: &[u8], difference: String) {
+        let suspect = Suspect {
+            difference,
+            is_touched: false,
+        };
+        self.suspects
+            .entry(db)
+            .or_default()
+            .insert(name.to_vec(), suspect);
+    }
+
+    fn fetch_error(&self, error: FetchError) -> Error {
+        match error {
+            FetchError::Later(cause) => self.refusal("a read", format!("{cause}; try again later")),
+            FetchError::Connection(error) => error.into(),
+        }
+    }
+
+    fn report(&self) -> Result<Verdict, Error> {
+        let (mut differing, mut busy) = (0, 0);
+        for (db, suspects) in &self.suspects {
+            let place = db.map_or_else(|| "library".into(), |db| format!("db{db}"));
+            for (name, suspect) in suspects {
+                if suspect.is_touched {
+                    busy += 1;
+                } else {
+                    differing += 1;
+                    console::print(format_args!(
+                        "{place}  {}  {}",
+                        text::word(name),
+                        suspect.difference
+                    ))?;
+                }
+            }
+        }
+        for gap in &self.dataset.stream.state.open_gaps {
+            say(format_args!(
+                "warning: the log ends in {}",
+                dataset::explain(gap)
+            ));
+        }
+        if busy > 0 {
+            say(format_args!(
+                "note: {} changed too often to be compared",
+                text::count(busy, "key")
+            ));
+        }
+        let keys = text::count(self.dataset.shadow.key_count(), "key");
+        say(format_args!(
+            "compared {keys} of the log with {}: {}",
+            self.target,
+            text::count(differing, "difference")
+        ));
+        Ok(if differing == 0 {
+            Verdict::Fine
+        } else {
+            Verdict::Faults
+        })
+    }
+}
+
+fn touch(suspects: &mut Suspects, db: u32, args: &[&[u8]]) {
+    let cmd = Cmd::lookup(args[0]);
+    for (db, key) in keys_of(cmd, db, args) {
+        if let Some(suspect) = suspects
+            .get_mut(&Some(db))
+            .and_then(|keys| keys.get_mut(key))
+        {
+            suspect.is_touched = true;
+        }
+    }
+    let replaced = dbs_replaced(cmd, db, args);
+    let is_hit = |place: Option<u32>| match place {
+        None => cmd == Some(Cmd::Function),
+        Some(db) => cmd == Some(Cmd::FlushAll) || replaced.is_some_and(|dbs| dbs.contains(&db)),
+    };
+    for (_, keys) in suspects.iter_mut().filter(|(place, _)| is_hit(**place)) {
+        keys.values_mut()
+            .for_each(|suspect| suspect.is_touched = true);
+    }
+}
+
+fn one_sided(is_logged: bool, is_live: bool) -> Option<&'static str> {
+    match (is_logged, is_live) {
+        (true, false) => Some("only in the log"),
+        (false, true) => Some("only on the backend"),
+        _ => None,
+    }
+}
+
+/// What is about to expire does not count: each side drops it in its own time.
+fn difference(
+    logged: Option<Entry>,
+    live: Option<Entry>,
+    now_ms: i64,
+    tolerance_ms: i64,
+) -> Option<String> {
+    let compare = |logged: Option<Entry>, live: Option<Entry>| match logged.zip(live) {
+        Some((logged, live)) => logged
+            .difference(live, tolerance_ms)
+            .map(|what| format!("differs in {what}")),
+        None => one_sided(logged.is_some(), live.is_some()).map(String::from),
+    };
+    compare(logged, live)?;
+    let [logged, live] = [logged, live].map(|entry| without_expired(entry, now_ms + tolerance_ms));
+    compare(logged.get(0, b""), live.get(0, b""))
+}
+
+/// A copy under the empty key, less all that expires before `before_ms`.
+fn without_expired(entry: Option<Entry>, before_ms: i64) -> Shadow {
+    let mut copy = Shadow::default();
+    if let Some(entry) = entry.filter(|entry| {
+        entry
+            .deadline()
+            .is_none_or(|deadline| deadline.at_ms >= before_ms)
+    }) {
+        // Neither can fail: they are the shadow's own commands, on a key of the right type.
+        entry.commands(b"", &mut |args| {
+            let _ = copy.apply(0, args);
+        });
+        for (field, _) in entry.fields_due(before_ms) {
+            let _ = copy.apply(0, &[b"HDEL", b"", &field]);
+        }
+    }
+    copy
+}
