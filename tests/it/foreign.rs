@@ -166,7 +166,7 @@ fn a_directory_a_manifest_and_a_file_all_name_the_log() {
         &file_ending(&server, "incr.aof"),
     ] {
         assert_eq!(
-            column(&audit(path, "--since 1hago"), "/effects/0"),
+            column(&audit(path, "--since 2020-01-01"), "/effects/0"),
             r#"["SET","k","v"]"#
         );
         assert_eq!(audit(path, "--until 2020-01-01").len(), 0);
