@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::cli::refusal;
 use crate::proxy::Proxy;
 use crate::support::tools::{library, program, stdout_of};
-use crate::support::{Client, Flavor, Port, Server, wait_until};
+use crate::support::{Client, Flavor, PATIENCE, Port, Server, wait_until};
 
 /// Two authorities, `ca` and `other-ca`, and what they signed.
 struct Certificates(TempDir);
@@ -259,7 +259,7 @@ fn a_host_name_is_resolved_again_after_the_backend_moves() {
     fs::write(&hosts, "127.0.0.1 cache.test\n").unwrap();
     // The wrapper rereads the file when its time, in whole seconds, has changed.
     let file = File::open(&hosts).unwrap();
-    file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+    file.set_modified(SystemTime::now() - PATIENCE).unwrap();
     proxy.env = vec![
         ("LD_PRELOAD".into(), preload.display().to_string()),
         ("NSS_WRAPPER_HOSTS".into(), hosts.display().to_string()),
