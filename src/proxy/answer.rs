@@ -183,9 +183,7 @@ impl Answer<'_> {
     /// `probes` are the replies that followed `EXEC`'s; `rewrite` answers a queued `BGREWRITEAOF`.
     pub fn exec<'r>(
         &mut self,
-        calls: &[Call],
-        reply: Reply,
-        mut probes: impl Iterator<Item = Reply<'r>>,
+        calls: &[Call], reply: Reply<'r>, probes: impl Iterator<Item = Reply<'r>>,
         rewrite: &[u8],
     ) {
         let Some(results) = reply.items() else {
@@ -199,6 +197,8 @@ impl Answer<'_> {
             calls.iter().for_each(|call| self.lose(call));
             return self.out.extend_from_slice(reply.frame());
         }
+        let probes = super::probes::rewind(calls, results.clone(), probes);
+        let mut probes = Reply::each(&probes);
         encode::header(self.out, b'*', calls.len());
         for (call, result) in calls.iter().zip(results) {
             match call.role {

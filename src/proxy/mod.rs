@@ -17,6 +17,7 @@ mod local;
 mod login;
 mod op;
 mod output;
+mod probes;
 mod pubsub;
 mod replicas;
 mod replies;

@@ -2,15 +2,15 @@
 //! queued on the client's own connection, and takes the write turn only for its `EXEC`.
 
 use bytes::Bytes;
-use hashbrown::HashMap;
 
 use super::dispatch::{Done, Request, starts_debugger};
 use super::engine::Engine;
-use super::op::{Call, Probe, Role, Task};
+use super::op::{Call, Task};
+use super::probes::add_probes;
 use super::routes::MAX_LANE_REQUEST_BYTES;
 use super::turn::Needs;
 use super::{ClientId, admin, local};
-use crate::capture;
+
 use crate::resp::{self, Cmd, Kind, Limits, RequestScanner, encode, split};
 
 impl Engine {
@@ -160,59 +160,4 @@ impl Engine {
         self.send(id, own, &bytes, replies, Task::Exec(calls), grant);
         Some(Done)
     }
-}
-
-/// Appends the probes that are to follow `EXEC`, and returns how many there are.
-///
-/// Inside the transaction, a probe that the ACL refused would abort it. Behind it, a probe tells
-/// the truth about a call only if nothing later has changed the stream's length.
-fn add_probes(calls: &mut [Call], bytes: &mut Vec<u8>) -> usize {
-    let may_probe = |call: &Call| matches!(call.role, Role::Write(Cmd::XAdd));
-    if !calls.iter().any(may_probe) {
-        return 0;
-    }
-    let mut probes = Vec::new();
-    // What a probe of each key is worth, given the calls after the current one.
-    let mut later: HashMap<&[u8], Probe> = HashMap::new();
-    for Call { frame, role, probe } in calls.iter_mut().rev() {
-        let cmd = match *role {
-            Role::Observed(Cmd::Select | Cmd::Auth | Cmd::Hello)
-            | Role::Write(Cmd::FlushAll | Cmd::FlushDb | Cmd::SwapDb) => break,
-            Role::Read
-            | Role::Observed(_)
-            | Role::Write(Cmd::XAck | Cmd::XClaim | Cmd::XGroup | Cmd::Persist) => continue,
-            Role::Write(cmd) => cmd,
-            Role::Wrapped(..) | Role::Unwrapped { .. } | Role::Unknown => break,
-        };
-        let args = split(frame);
-        let Some(command) = capture::probe(cmd, &args) else {
-            if !keeps_key(cmd, &args) {
-                later.extend(
-                    cmd.keys(0, &args)
-                        .iter()
-                        .map(|&(_, key)| (key, Probe::None)),
-                );
-            }
-            continue;
-        };
-        *probe = *later.get(command[1]).unwrap_or(&Probe::Sent);
-        if *probe == Probe::Sent {
-            later.insert(command[1], Probe::Deferred);
-            probes.push(encode::to_vec(&command));
-        }
-    }
-    probes
-        .iter()
-        .rev()
-        .for_each(|probe| bytes.extend_from_slice(probe));
-    probes.len()
-}
-
-/// Whether this only gives a key a deadline that cannot pass before the probe runs.
-fn keeps_key(cmd: Cmd, args: &[&[u8]]) -> bool {
-    let ttl = args.get(2).and_then(|ttl| resp::parse_int(ttl));
-    matches!(
-        (cmd, ttl),
-        (Cmd::Expire, Some(1..)) | (Cmd::PExpire, Some(1000..))
-    )
 }
