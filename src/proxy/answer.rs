@@ -183,7 +183,9 @@ impl Answer<'_> {
     /// `probes` are the replies that followed `EXEC`'s; `rewrite` answers a queued `BGREWRITEAOF`.
     pub fn exec<'r>(
         &mut self,
-        calls: &[Call], reply: Reply<'r>, probes: impl Iterator<Item = Reply<'r>>,
+        calls: &[Call],
+        reply: Reply<'r>,
+        probes: impl Iterator<Item = Reply<'r>>,
         rewrite: &[u8],
     ) {
         let Some(results) = reply.items() else {

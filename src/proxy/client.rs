@@ -256,6 +256,7 @@ impl Engine {
                 Ok(Some(0)) | Err(_) => return client.at_eof = true,
                 Ok(Some(len)) => client.input.extend_from_slice(&self.scratch[..len]),
             }
+            client.starved = false;
             let queued = client
                 .session
                 .multi
@@ -321,9 +322,7 @@ impl Engine {
         let client = &mut self.clients[id];
         client.closing.get_or_insert(self.now);
         (client.input, client.head) = (BytesMut::new(), None);
-        if client.blocks || client.tunnel {
-            self.close_own(id);
-        }
+
         self.abandon_blocking(id);
         self.make_flushable(id);
     }
@@ -358,6 +357,9 @@ impl Engine {
             return;
         };
         let was_backed_up = self.is_backed_up(client);
+        if client.closing.is_some() && (client.blocks || client.tunnel) {
+            self.close_own(id);
+        }
         let client = &mut self.clients[id];
         client.is_flushable = false;
         let sendable = client.output.sendable(released);

@@ -151,6 +151,8 @@ impl Engine {
         self.keep_time();
         self.dispatch_all();
         self.flush_upstreams();
+        // This turn may itself have asked for a reconnect, whose failure must show as a change.
+        self.follow_backend();
         self.arm_timer();
         self.publish_gauges();
         if let Some(job) = self.mirror.store.log.flush(self.now) {

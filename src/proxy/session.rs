@@ -87,7 +87,11 @@ impl Session {
             self.pinned |= logs_in && reply.is_error_of("ERR");
             return;
         }
-        self.logged_in = true;
+        // Only for commands that no server, present or future, can run without a login.
+        self.logged_in |= matches!(
+            cmd,
+            Cmd::Auth | Cmd::Hello | Cmd::Select | Cmd::Watch | Cmd::Asking
+        );
         match (cmd, &args[1..]) {
             (Cmd::Auth, [password]) => self.log_in(DEFAULT_USER, password),
             (Cmd::Auth, [user, password]) => self.log_in(user, password),

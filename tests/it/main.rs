@@ -49,6 +49,7 @@ mod docs;
 mod drift;
 mod empty_backend;
 mod expiry;
+mod failover;
 mod first_sync;
 mod foreign;
 mod harness;

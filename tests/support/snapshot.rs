@@ -33,6 +33,8 @@ impl Snapshot {
     /// `client` must speak RESP2. It is left in database 0.
     pub fn take(client: &mut Client) -> Snapshot {
         let mut snapshot = Snapshot::default();
+        // A replica in a cluster would redirect every read.
+        client.run("READONLY");
         let keyspace = client.ok("INFO keyspace").text();
         for line in keyspace.lines().filter_map(|line| line.strip_prefix("db")) {
             let db = line.split(':').next().unwrap().parse().unwrap();
