@@ -27,6 +27,9 @@ mod cli;
 
 mod config;
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 mod history;
 
 mod http;

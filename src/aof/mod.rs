@@ -10,6 +10,8 @@ mod encoder;
 mod error;
 mod fork;
 mod format;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod layout;
 mod log;
 mod manifest;

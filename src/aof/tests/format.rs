@@ -24,8 +24,11 @@ fn show_step(time_ms: i64, unit: Unit, step: &Step, effects: &[(u32, &[u8])]) ->
     format!("{time_ms} {unit:?} {step:?} {effects:?}")
 }
 
-/// Every step and mark, with its position, and how the file ends.
-fn read_all(bytes: &[u8], from: u64) -> Result<(Vec<(u64, String)>, Option<Torn>), Error> {
+/// Steps and marks, each with its offset.
+type Found = Vec<(u64, String)>;
+
+/// What a file holds from an offset on, and how the file ends.
+fn read_all(bytes: &[u8], from: u64) -> Result<(Found, Option<Torn>), Error> {
     let (mut reader, mut found) = (reader_of(bytes), Vec::new());
     reader.skip_to(from)?;
     while let Some(entry) = reader.next()? {

@@ -153,19 +153,22 @@ fn a_torn_header_is_written_again() {
 
 #[test]
 fn other_damage_stops_the_start_and_names_the_command_that_helps() {
-    let last_batch = |bytes: &[u8]| memchr::memmem::rfind(bytes, b"#B:").unwrap();
-    let harms: [(&str, &dyn Fn(&Rig)); 7] = [
-        ("2.incr", &|rig| spoil(&rig.incr(2), "SET")),
-        ("1.base", &|rig| spoil(&rig.base(1), "END")),
-        ("1.base", &|rig| edit(&rig.base(1), Vec::clear)),
-        ("1.incr", &|rig| add_to(&rig.incr(1), &[0; 10])),
-        ("1.incr", &|rig| {
+    fn last_batch(bytes: &[u8]) -> usize {
+        memchr::memmem::rfind(bytes, b"#B:").unwrap()
+    }
+    type Harm = fn(&Rig);
+    let harms: [(&str, Harm); 7] = [
+        ("2.incr", |rig| spoil(&rig.incr(2), "SET")),
+        ("1.base", |rig| spoil(&rig.base(1), "END")),
+        ("1.base", |rig| edit(&rig.base(1), Vec::clear)),
+        ("1.incr", |rig| add_to(&rig.incr(1), &[0; 10])),
+        ("1.incr", |rig| {
             edit(&rig.incr(1), |bytes| bytes.truncate(bytes.len() - 1))
         }),
-        ("1.incr", &|rig| {
+        ("1.incr", |rig| {
             edit(&rig.incr(1), |bytes| bytes.truncate(last_batch(bytes)))
         }),
-        ("2.incr", &|rig| drop(fs::copy(rig.incr(1), rig.incr(2)))),
+        ("2.incr", |rig| drop(fs::copy(rig.incr(1), rig.incr(2)))),
     ];
     for (file, harm) in harms {
         let mut rig = Rig::with_two_incrs();
