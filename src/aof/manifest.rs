@@ -92,7 +92,10 @@ impl Manifest {
     }
 
     fn add_line(&mut self, line: &[u8]) -> Result<(), &'static str> {
-        let line = line.strip_suffix(b"\n").ok_or("is cut short")?;
+        let line = line.strip_suffix(b"\n").ok_or("has no line end")?;
+        if line.trim_ascii().is_empty() {
+            return Err("is blank");
+        }
         let words = resp::split_words(line).filter(|words| words.len() % 2 == 0);
         let words = words.ok_or("is malformed")?;
         let value = |key| {

@@ -19,7 +19,11 @@ fn each_fault_is_named_with_its_line() {
     for (text, cause) in [
         ("", "is empty"),
         ("# only a note\n", "is empty"),
-        ("file a seq 1 type i", "line 1 of the manifest is cut short"),
+        (
+            "file a seq 1 type i",
+            "line 1 of the manifest has no line end",
+        ),
+        (" \n", "is blank"),
         ("file a seq 1 type\n", "is malformed"),
         ("file ../a seq 1 type i\n", "no plain file name"),
         ("file \"\\x1b\" seq 1 type i\n", "no plain file name"),
