@@ -12,7 +12,10 @@ const WITH_PASSWORD: [&str; 2] = ["--requirepass", "s3cret-main"];
 /// A loopback address that, as in Redis, does not count as local.
 const STRANGER: &str = "127.0.0.2";
 
-on_every_server!(logins_and_permissions_answer_as_they_do_direct);
+on_every_server!(
+    logins_and_permissions_answer_as_they_do_direct,
+    a_failed_login_inside_a_pipeline_is_answered,
+);
 
 fn logins_and_permissions_answer_as_they_do_direct(flavor: Flavor) {
     let twins = Twins::start_with(flavor, &WITH_PASSWORD, &[]);
@@ -21,10 +24,7 @@ fn logins_and_permissions_answer_as_they_do_direct(flavor: Flavor) {
         "AUTH s3cret-main; ACL SETUSER narrow on >pw ~* +set +get +blpop +rpush +xadd +eval",
         "PING; GET k; SET k w; SELECT 1; MULTI; EXEC; BLPOP q 0; EVAL return(1) 0; HELLO 3",
         "SUBSCRIBE c; CLIENT REPLY OFF; INFO; NOSUCHCOMMAND; RESET; GET k",
-        "AUTH wrong; GET k; AUTH app wrong; GET k; HELLO 3 AUTH app wrong; GET k",
-        "AUTH s3cret-main; GET k; AUTH wrong; GET k; RESET; GET k",
         "AUTH app pw; ACL WHOAMI; INCR app:n; SET k w; FLUSHALL; AUTH s3cret-main; INCR n",
-        "AUTH s3cret-main; AUTH app wrong; INCR n; HELLO 3 AUTH app pw; INCR n; GET app:none",
         "AUTH app pw; MULTI; INCR app:n; INCR n; EXEC; BLPOP q 0; RPUSH app:q a; BLPOP app:q 0",
         "AUTH app pw; EVAL redis.call('INCR','app:n')redis.call('INCR','n') 0",
         "AUTH narrow pw; SELECT 1; SET k narrow; MULTI; RPUSH q a; BLPOP q 0; BLPOP q 0.01",
@@ -32,7 +32,29 @@ fn logins_and_permissions_answer_as_they_do_direct(flavor: Flavor) {
         "AUTH s3cret-main; SELECT 2; AUTH narrow pw; SET k in-two; GET k",
         "AUTH s3cret-main; MULTI; AUTH app pw; EXEC; INCR n; INCR app:n",
     ]);
+    twins.assert_alike_in_step(&[
+        "AUTH wrong; GET k; AUTH app wrong; GET k; HELLO 3 AUTH app wrong; GET k",
+        "AUTH s3cret-main; GET k; AUTH wrong; GET k; RESET; GET k",
+        "AUTH s3cret-main; AUTH app wrong; INCR n; HELLO 3 AUTH app pw; INCR n; GET app:none",
+    ]);
     twins.proxy.assert_log_equals_backend(&twins.backend);
+}
+
+/// Redis 8.2 gives no reply to a failed login while it has others to send. A proxy that counts
+/// replies must not lose its place.
+fn a_failed_login_inside_a_pipeline_is_answered(flavor: Flavor) {
+    let backend = Server::start_with(flavor, &WITH_PASSWORD);
+    let proxy = Proxy::start(&backend);
+    let mut client = proxy.client();
+    for round in 1..=20 {
+        let replies = client.burst(
+            "AUTH s3cret-main; CLIENT ID; AUTH wrong; CLIENT ID; HELLO 2 AUTH app wrong; INCR n",
+        );
+        replies[2].assert_error("WRONGPASS");
+        replies[4].assert_error("WRONGPASS");
+        assert_eq!(replies[5], round);
+    }
+    proxy.assert_captured(&backend);
 }
 
 #[test]

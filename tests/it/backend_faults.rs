@@ -26,11 +26,12 @@ fn a_write_whose_reply_is_lost_is_sent_once_and_read_back() {
     let backend = Server::start(Flavor::Redis70);
     let relay = Relay::start(&backend);
     let proxy = tolerant_proxy(&relay.addr());
-    proxy.client().ok("SET other 1");
+    let script = "return(redis.call('INCR',ARGV[1]))";
+    proxy.client().ok(&format!("EVAL {script} 0 other"));
     for (key, lines) in [
         ("plain", "INCR plain"),
         ("queued", "MULTI; INCR queued; EXEC"),
-        ("scripted", "EVAL return(redis.call('INCR','scripted')) 0"),
+        ("scripted", &format!("EVAL {script} 0 scripted")),
     ] {
         let mut client = reconnect(&proxy);
         relay.lose_reply_to(key);
@@ -41,7 +42,7 @@ fn a_write_whose_reply_is_lost_is_sent_once_and_read_back() {
                 .iter()
                 .all(|reply| *reply == "OK" || *reply == "QUEUED")
         );
-        assert_eq!(backend.client().call(&["GET", key]), "1");
+        assert_eq!(backend.client().call(&["GET", key]), "1", "{key}");
         proxy.wait_log_equals_backend(&backend);
     }
     assert!(proxy.metric("readbacks_total{reason=\"lost\"}") >= 2.0);

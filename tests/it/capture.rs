@@ -12,6 +12,7 @@ on_every_server!(
     a_woken_group_read_is_logged_with_the_backends_id,
     approximate_trimming_is_logged_as_what_it_removed,
     restore_and_migrate_are_logged,
+    claiming_a_deleted_entry_loads_as_it_ran,
 );
 
 #[test]
@@ -290,4 +291,19 @@ fn restore_and_migrate_are_logged(flavor: Flavor) {
     assert_eq!(target.client().ok("SELECT 2; DBSIZE"), 2);
     proxy.assert_log_equals_backend(&backend);
     target_proxy.assert_log_equals_backend(&target);
+}
+
+/// Redis 6.2 keeps such an entry pending, and later versions drop it.
+fn claiming_a_deleted_entry_loads_as_it_ran(flavor: Flavor) {
+    let (backend, proxy) = pair(flavor);
+    let mut client = proxy.client();
+    for claim in [
+        "XCLAIM x g bob 0 1-1",
+        "XAUTOCLAIM x g bob 0 0",
+        "XREADGROUP GROUP g ann STREAMS x 0",
+    ] {
+        client.ok("DEL x; XADD x 1-1 f v; XGROUP CREATE x g 0; XREADGROUP GROUP g ann STREAMS x >");
+        client.ok(&format!("XDEL x 1-1; {claim}"));
+        proxy.assert_log_equals_backend(&backend);
+    }
 }

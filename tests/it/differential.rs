@@ -18,6 +18,7 @@ const NO_COMPARISON: [&str; 2] = ["--compare-keys-per-second", "0"];
 fn racing_clients_are_captured_without_a_read_back(flavor: Flavor) {
     let backend = Server::start_with(flavor, &["--hz", "200"]);
     let proxy = Proxy::start_with(&backend, &NO_COMPARISON);
+    proxy.client().pipeline(&Generator::script_loads());
     for round in 0..8 {
         let generator = |seed| Generator::new(seed, flavor).without_readbacks();
         race(&proxy.addr(), round, 200, generator);

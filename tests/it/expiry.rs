@@ -47,6 +47,7 @@ fn deadlines_a_few_milliseconds_away_keep_the_log_exact(flavor: Flavor) {
     proxy.restart();
     race_deadlines(&proxy, matches!(flavor, Flavor::Redis82 | Flavor::Valkey9));
     proxy.assert_log_equals_backend(&backend);
+    proxy.client().pipeline(&Generator::script_loads());
     for round in 0..4 {
         race(&proxy.addr(), round, 200, |seed| {
             let generator = Generator::new(seed, flavor).short_ttls();
@@ -135,4 +136,34 @@ fn keys_that_expired_while_the_proxy_was_away_do_not_come_back() {
     proxy.restart();
     assert_eq!(proxy.client().run("INCR n"), 1);
     proxy.assert_log_equals_backend(&backend);
+}
+
+#[test]
+fn a_field_made_persistent_outlives_its_old_deadline() {
+    for flavor in [Flavor::Redis82, Flavor::Valkey9] {
+        let (backend, proxy) = pair(flavor);
+        let mut client = proxy.client();
+        client.burst(
+            "MULTI; HSET h f 1 g 2; HPEXPIRE h 500 FIELDS 2 f g; SET timer 1 PX 500; \
+             HPERSIST h FIELDS 1 f; HGETEX h PERSIST FIELDS 1 g; EXEC",
+        );
+        wait_until("the old deadline", || client.run("EXISTS timer") == 0);
+        let loaded = proxy.load_log(&backend).client().run("HMGET h f g");
+        assert_eq!(loaded.words(), "1 2", "{flavor:?}");
+    }
+}
+
+#[test]
+fn a_hash_whose_expired_field_lingers_keeps_its_own_deadline() {
+    for flavor in [Flavor::Redis82, Flavor::Valkey9] {
+        let (backend, proxy) = pair(flavor);
+        let mut client = proxy.client();
+        backend.client().ok("DEBUG SET-ACTIVE-EXPIRE 0");
+        client.burst(
+            "MULTI; HSET h f 1; EXPIRE h 1000; HPEXPIRE h 5 FIELDS 1 f; SET timer 1 PX 300; EXEC",
+        );
+        wait_until("the field's deadline", || client.run("EXISTS timer") == 0);
+        client.ok("HSET h g 2; DEBUG SET-ACTIVE-EXPIRE 1");
+        proxy.assert_log_equals_backend(&backend);
+    }
 }

@@ -65,7 +65,7 @@ fn mirror_config_reads_and_changes_settings() {
 
 #[test]
 fn a_log_that_was_turned_off_is_whole_again_once_it_is_on() {
-    let (backend, proxy) = &mut pair(Flavor::Redis70);
+    let (backend, mut proxy) = pair(Flavor::Redis70);
     proxy.allow_warning("off");
     let mut client = proxy.client();
     client.ok("SET before 1; MIRROR CONFIG SET appendonly no; SET unlogged 1; DEL before");
@@ -73,7 +73,7 @@ fn a_log_that_was_turned_off_is_whole_again_once_it_is_on() {
     assert!(!proxy.incremental_log().contains("unlogged"));
     client.ok("MIRROR CONFIG SET appendonly yes; SET after 1");
     proxy.wait_metric("rewrites_total{result=\"ok\"}", |count| count == 1.0);
-    proxy.assert_captured(backend);
+    proxy.assert_captured(&backend);
 }
 
 #[test]

@@ -41,6 +41,22 @@ impl Twins {
         }
     }
 
+    /// [`Twins::assert_alike`] without pipelining, for failed logins: newer servers leave those
+    /// unanswered while an earlier reply is unsent.
+    #[track_caller]
+    pub fn assert_alike_in_step(&self, sessions: &[&str]) {
+        for session in sessions {
+            let mut clients = self.clients();
+            for line in session.split("; ") {
+                let [through, direct] = clients.each_mut().map(|client| {
+                    client.start(line);
+                    show(&[without_id(client.read_raw())])
+                });
+                assert_eq!(through, direct, "{line} in {session}");
+            }
+        }
+    }
+
     #[track_caller]
     pub fn assert_commands_alike<'a>(&self, commands: &[impl AsRef<[&'a str]>]) {
         let frame = |command: &[&str]| {
@@ -65,7 +81,8 @@ impl Twins {
             std::thread::sleep(Duration::from_millis(1));
         }
         let [through, direct] = &mut clients;
-        let (through, direct) = (transcript(through), transcript(direct));
+        let direct = transcript(direct);
+        let through = transcript(through);
         let same = through.iter().zip(&direct).take_while(|(a, b)| a == b);
         let at = same.count();
         assert!(
@@ -78,18 +95,19 @@ impl Twins {
     }
 }
 
-/// The frames, without the connection's ID in replies to HELLO.
 #[track_caller]
 fn transcript(client: &mut Client) -> Vec<Vec<u8>> {
+    let frames = client.read_raw_until_closed();
+    frames.into_iter().map(without_id).collect()
+}
+
+/// Takes the connection's ID out of a reply to HELLO.
+fn without_id(mut frame: Vec<u8>) -> Vec<u8> {
     const ID: &[u8] = b"$2\r\nid\r\n:";
-    let mut frames = client.read_raw_until_closed();
-    for frame in &mut frames {
-        if let Some(at) = frame.windows(ID.len()).position(|window| window == ID) {
-            let digits = frame[at + ID.len()..]
-                .iter()
-                .take_while(|b| b.is_ascii_digit());
-            frame.drain(at + ID.len()..at + ID.len() + digits.count());
-        }
+    if let Some(at) = frame.windows(ID.len()).position(|window| window == ID) {
+        let start = at + ID.len();
+        let digits = frame[start..].iter().take_while(|b| b.is_ascii_digit());
+        frame.drain(start..start + digits.count());
     }
-    frames
+    frame
 }

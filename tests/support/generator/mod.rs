@@ -109,6 +109,7 @@ pub struct Generator {
     flavor: Flavor,
     templates: Vec<Template>,
     has_transactions: bool,
+    has_readbacks: bool,
     has_short_ttls: bool,
     migrate_port: Option<u16>,
     /// Rises, so that most explicit stream IDs are accepted.
@@ -123,6 +124,7 @@ impl Generator {
             flavor,
             templates: templates::all(flavor),
             has_transactions: true,
+            has_readbacks: true,
             has_short_ttls: false,
             migrate_port: None,
             stream_clock: 1,
@@ -150,7 +152,9 @@ impl Generator {
         self
     }
 
+    /// A proxy also reads back after a SHA that it never saw: send [`Generator::script_loads`] first.
     pub fn without_readbacks(mut self) -> Generator {
+        self.has_readbacks = false;
         self.templates.retain(|template| !template.is_readback);
         self
     }
@@ -166,6 +170,12 @@ impl Generator {
         self.migrate_port = Some(port);
         self.templates.extend(templates::migrate());
         self
+    }
+
+    /// A SCRIPT LOAD for each script that EVALSHA may name.
+    pub fn script_loads() -> Vec<Command> {
+        let load = |body: &&str| Command::plain(&["SCRIPT", "LOAD", body]);
+        templates::SCRIPTS.iter().map(load).collect()
     }
 
     /// One command that leaves the connection's state alone.
@@ -213,7 +223,15 @@ impl Generator {
     }
 
     fn transaction(&mut self) -> Vec<Command> {
-        let inner = self.inner(|_| true);
+        let mut inner = self.inner(|_| true);
+        // How far it trimmed can be asked only after EXEC, when later commands may have hidden it.
+        let trims_roughly = |c: &Command| c.name() == "XADD" && c.args.contains(&b"~".to_vec());
+        if let Some(at) = inner.iter().position(trims_roughly) {
+            if !self.has_readbacks {
+                inner.truncate(at + 1);
+            }
+            inner[at].is_readback = at + 1 < inner.len();
+        }
         let last = if self.one_in(12) { "DISCARD" } else { "EXEC" };
         let last = Command::around(&[last], &inner);
         [vec![Command::plain(&["MULTI"])], inner, vec![last]].concat()
