@@ -5,8 +5,7 @@ use std::sync::Arc;
 use prometheus::core::{Atomic, Collector, GenericCounter, GenericGauge};
 use prometheus::proto::MetricFamily;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
-    Registry,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
 };
 
 /// Why a key is read back or repaired: the names of `aof::Reason`.
@@ -55,6 +54,7 @@ macro_rules! metrics {
             /// A fresh set in a registry of its own, every label value present at 0.
             pub fn new() -> Arc<Self> {
                 let registry = Registry::new();
+                register(&registry, build_info());
                 Arc::new(Self {
                     $($name: {
                         let opts = Opts::new(stringify!($name), $help.trim());
@@ -68,8 +68,6 @@ macro_rules! metrics {
 }
 
 metrics! {
-    /// Always 1; the label is the version of aofmirror.
-    build_info: IntGaugeVec = version(),
     /// 1 while clients are served.
     ready: IntGauge = gauge(),
     /// 1 while the log is loaded at start.
@@ -195,9 +193,10 @@ fn histogram(opts: Opts, buckets: &[f64]) -> prometheus::Result<Histogram> {
     Histogram::with_opts(HistogramOpts::from(opts).buckets(buckets.to_vec()))
 }
 
-fn version(opts: Opts) -> prometheus::Result<IntGaugeVec> {
-    let info = IntGaugeVec::new(opts, &["version"])?;
-    info.get_metric_with_label_values(&[env!("CARGO_PKG_VERSION")])?
-        .set(1);
+fn build_info() -> prometheus::Result<IntGauge> {
+    let help = "Always 1; the label is the version of aofmirror.";
+    let opts = Opts::new("aofmirror_build_info", help);
+    let info = IntGauge::with_opts(opts.const_label("version", env!("CARGO_PKG_VERSION")))?;
+    info.set(1);
     Ok(info)
 }
