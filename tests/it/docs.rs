@@ -5,7 +5,7 @@ use std::fs;
 
 use crate::proxy::{Proxy, aofmirror, files_under, pair};
 use crate::support::tools::{read_source, source, stdout_of};
-use crate::support::{Flavor, Server};
+use crate::support::{Flavor, Server, oracle};
 
 /// The cells, without backticks, of the table rows whose first cell starts with `prefix`.
 fn rows(page: &str, prefix: &str) -> Vec<Vec<String>> {
@@ -117,5 +117,15 @@ fn the_documented_acl_is_enough_for_the_proxy(flavor: Flavor) {
     proxy.client().ok("SORT list ALPHA STORE sorted; INCR n");
     admin.ok("SET outside 1");
     proxy.wait_log_equals_backend(&backend);
+
+    proxy.stop();
+    let original = proxy.load_log(&backend);
+    let (_, to_restore) = page.split_once("--on-empty-backend restore\n").unwrap();
+    admin.ok(to_restore.lines().next().unwrap());
+    admin.ok("FLUSHALL");
+    proxy.flags.push("--on-empty-backend=restore".into());
+    proxy.allow_warning("came back empty");
+    proxy.restart();
+    oracle::assert_same(&original, &backend);
     assert_eq!(admin.ok("ACL LOG").words(), "");
 }
