@@ -45,8 +45,16 @@ fn logins_and_permissions_answer_as_they_do_direct(flavor: Flavor) {
 fn a_failed_login_inside_a_pipeline_is_answered(flavor: Flavor) {
     let backend = Server::start_with(flavor, &WITH_PASSWORD);
     let proxy = Proxy::start(&backend);
-    let mut client = proxy.client();
     for round in 1..=20 {
+        let mut client = proxy.client();
+        let replies = client.burst("GET k; AUTH app wrong; GET k; HELLO 2 AUTH app wrong; GET k");
+        for (reply, code) in replies
+            .items()
+            .iter()
+            .zip(["NOAUTH", "WRONGPASS"].repeat(3))
+        {
+            reply.assert_error(code);
+        }
         let replies = client.burst(
             "AUTH s3cret-main; CLIENT ID; AUTH wrong; CLIENT ID; HELLO 2 AUTH app wrong; INCR n",
         );

@@ -39,14 +39,20 @@ impl Generator {
         let text = match name {
             _ if name == "key" || TYPES.contains(&name) => {
                 let is_any = name == "key" || self.one_in(20);
-                let kind = if is_any { self.pick(TYPES) } else { name };
+                // A command that fails on a mangled HyperLogLog may have changed it, and is read back.
+                let kinds = &TYPES[..TYPES.len() - usize::from(!self.has_readbacks)];
+                let kind = if is_any { self.pick(kinds) } else { name };
                 let suffix = self.pick(&[&b":a"[..], b":a", b":b", b"\r\n\0\xff"]);
                 return [kind.as_bytes(), suffix].concat();
             }
             "value" => return self.value(),
             "member" if self.one_in(10) => return self.value(),
             "member" => self.pick(&["a", "b", "c", "d", "e", "1", "2", "-7"]).into(),
-            "int" if self.one_in(25) => self.pick(&[i64::MAX, i64::MIN]).to_string(),
+            // Redis 6.2 overflows on DECRBY of the very lowest number, which is read back too.
+            "int" if self.one_in(25) => {
+                let lowest = i64::MIN + i64::from(!self.has_readbacks);
+                self.pick(&[i64::MAX, lowest]).to_string()
+            }
             "int" => self.rng.i64(-20..100).to_string(),
             "index" => self.rng.i64(-5..6).to_string(),
             "count" => self.rng.u8(..4).to_string(),
