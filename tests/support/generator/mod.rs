@@ -262,8 +262,12 @@ impl Generator {
         };
         let text = self.choose(template.text);
         let mut args: Vec<_> = text.split_whitespace().map(|w| self.word(w)).collect();
-        // A damaged timeout could block for ever, and a damaged address could reach anything.
-        if template.family != Family::Blocking && !text.starts_with("MIGRATE") && self.one_in(30) {
+        // A damaged timeout could block for ever, a damaged address could reach anything, and
+        // unequal scores would leave ranges by name undefined.
+        let is_delicate = template.family == Family::Blocking
+            || text.starts_with("MIGRATE")
+            || text.starts_with("ZADD lex");
+        if !is_delicate && self.one_in(30) {
             self.damage(&mut args);
         }
         Command {
