@@ -65,7 +65,7 @@ impl Commit<'_> {
     /// Logs the effects of one call. `frame` is the call encoded, if that is at hand.
     pub fn call(&mut self, call: &Call, frame: Option<&[u8]>) {
         let keys = call.cmd.keys(call.db, call.args);
-        let unknown = self.prepare(&keys, call.args);
+        let unknown = self.prepare(&keys, call);
 
         let mut effects = std::mem::take(&mut self.mirror.effects);
         let context = Context {
@@ -142,11 +142,22 @@ impl Commit<'_> {
     /// Logs the expiries that came before a call on these keys, and tells why the shadow may be
     /// wrong about one of them.
     #[inline]
-    fn prepare(&mut self, keys: &[Key], args: &[&[u8]]) -> Option<Reason> {
+    fn prepare(&mut self, keys: &[Key], call: &Call) -> Option<Reason> {
         let mut unknown = None;
         for &(db, key) in keys {
-            if self.mirror.store.shadow.has_deadlines(db) && !self.expire(db, key, args) {
+            if self.mirror.store.shadow.has_deadlines(db) && !self.expire(db, key, call.args) {
                 unknown = unknown.or(Some(Reason::Expiry));
+            }
+            let store = &mut self.mirror.store;
+            if store.remains.contains(key) {
+                if store.shadow.get(db, key).is_none() {
+                    unknown = unknown.or(Some(Reason::Expiry));
+                }
+                if let (Cmd::Rename | Cmd::RenameNx | Cmd::Copy, Some(destination)) =
+                    (call.cmd, call.args.get(2))
+                {
+                    store.remains.note(destination);
+                }
             }
             if self.mirror.doubts.any_key() {
                 unknown = self.mirror.doubts.of(db, key).or(unknown);

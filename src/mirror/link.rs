@@ -28,6 +28,8 @@ pub struct Backend {
     pub server: Server,
     /// A script has been running for so long that the backend answers BUSY.
     pub busy: bool,
+    /// How often it has answered the control connection's `INFO`.
+    pub heartbeats: u64,
     /// Rises whenever the backend may have lost its cache of scripts.
     pub epoch: u64,
     /// For each command that the proxy's own table lacks, in lower case: whether it writes.

@@ -9,6 +9,7 @@ mod control;
 mod doubts;
 pub mod fetch;
 mod link;
+mod remains;
 mod repair;
 mod state;
 mod store;

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use foldhash::quality::RandomState;
 
 use super::clock::wall_ms;
+use super::remains::Remains;
 use crate::aof::{Cause, Log, Step, Unit};
 use crate::metrics::Metrics;
 use crate::resp::{Cmd, encode};
@@ -36,6 +37,7 @@ pub struct Store {
     pub shadow: Shadow,
     pub log: Log,
     pub touched: Touched,
+    pub(super) remains: Remains,
     /// The wall clock at the start of this turn of the event loop.
     pub now_ms: i64,
     metrics: Arc<Metrics>,
@@ -44,11 +46,12 @@ pub struct Store {
 
 impl Store {
     pub fn new(shadow: Shadow, log: Log, metrics: Arc<Metrics>) -> Self {
-        let (touched, scratch) = Default::default();
+        let (touched, remains, scratch) = Default::default();
         Self {
             shadow,
             log,
             touched,
+            remains,
             now_ms: wall_ms(),
             metrics,
             scratch,
@@ -106,7 +109,10 @@ impl Store {
             return;
         }
         match field {
-            Some(field) => self.own_effect(db, &[b"HDEL", key, field]),
+            Some(field) => {
+                self.own_effect(db, &[b"HDEL", key, field]);
+                self.remains.note(key);
+            }
             None => {
                 self.own_effect(db, &[b"DEL", key]);
                 self.metrics.expired_keys_total.inc();
@@ -116,6 +122,7 @@ impl Store {
 
     /// Logs up to `limit` expiries that had certainly happened by `before_ms`. True if more are due.
     pub fn expire(&mut self, before_ms: i64, limit: usize) -> bool {
+        self.remains.age(self.now_ms);
         let due = self.shadow.due(before_ms, limit);
         for due in &due {
             self.record(&EXPIRY, |store| {

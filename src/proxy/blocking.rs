@@ -11,6 +11,7 @@ use super::op::{Grant, Op, Task};
 use super::turn::Needs;
 use super::{ClientId, UpstreamId, local};
 use crate::aof::Unit;
+use crate::capture::Server;
 use crate::mirror::key_id;
 use crate::resp::{Args, Cmd, Reply, encode, is, parse_int, split};
 use crate::shadow::Type;
@@ -29,13 +30,15 @@ fn timeout(cmd: Cmd, text: &[u8]) -> Option<Duration> {
 }
 
 /// The bytes of one try, and how many replies they get.
-fn attempt(parked: &Parked) -> (Vec<u8>, usize) {
+fn attempt(parked: &Parked, server: Server) -> (Vec<u8>, usize) {
     let mut args: Args = split(&parked.call.frame);
     let valid = parked
         .cmd
         .timeout_at(&args)
         .filter(|&at| timeout(parked.cmd, args[at]).is_some());
-    if let Some(at) = valid {
+    // An error for an unknown command quotes its arguments.
+    let is_known = server.has_redis(7, 0) || !matches!(parked.cmd, Cmd::BLMPop | Cmd::BZMPop);
+    if let Some(at) = valid.filter(|_| is_known || server == Server::default()) {
         // It counts only outside MULTI, which an ACL may refuse.
         args[at] = if parked.cmd == Cmd::XReadGroup {
             b"2"
@@ -135,7 +138,7 @@ impl Engine {
     fn send_attempt(&mut self, id: ClientId, route: UpstreamId, grant: Grant) {
         if let Some(parked) = &mut self.clients[id].parked {
             parked.attempting = true;
-            let (bytes, replies) = attempt(parked);
+            let (bytes, replies) = attempt(parked, self.mirror.backend.server);
             self.send(id, route, &bytes, replies, Task::Attempt, Some(grant));
         }
     }
@@ -175,12 +178,49 @@ impl Engine {
             .flatten()
     }
 
+    /// Where a client that was waiting gets another error than a new call does.
+    fn error_for_waiter(
+        &self,
+        id: ClientId,
+        parked: &Parked,
+        reply: Reply,
+    ) -> Option<&'static str> {
+        if !parked.waited || !reply.is_error() {
+            return None;
+        }
+        if reply.is_error_of("READONLY") {
+            return Some(
+                "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+            );
+        }
+        let server = self.mirror.backend.server;
+        if parked.cmd != Cmd::XReadGroup
+            || server.has_redis(7, 2)
+            || !(reply.is_error_of("NOGROUP") || reply.is_error_of("WRONGTYPE"))
+        {
+            return None;
+        }
+        let (db, shadow) = (self.clients[id].session.key.db, &self.mirror.store.shadow);
+        let is_stream = |key| {
+            shadow
+                .get(db, key)
+                .is_some_and(|entry| entry.kind() == Type::Stream)
+        };
+        match sources(parked.cmd, &split(&parked.call.frame)).all(is_stream) {
+            true => Some("NOGROUP the consumer group this client was blocked on no longer exists"),
+            false => Some("UNBLOCKED the stream key no longer exists"),
+        }
+    }
+
     pub(super) fn attempted(&mut self, op: &Op, replies: &[u8]) {
         let id = op.client;
         let Some(mut parked) = self.clients[id].parked.take() else {
             return;
         };
-        let result = result(replies);
+        let mut result = result(replies);
+        if let Some(error) = self.error_for_waiter(id, &parked, Reply::new(&result)) {
+            result = local::error(error);
+        }
         let reply = Reply::new(&result);
         let can_be_served = || self.available_to(id, &parked, None) > Some(0);
         // A full backend queues nothing in MULTI, though it lets a pop run.

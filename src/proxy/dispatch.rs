@@ -269,7 +269,8 @@ impl Engine {
             grant = Some(self.take_turn(id, route, needs)?);
         }
         // An unknown command may block, and a write behind it would hold the turn meanwhile.
-        self.clients[id].barrier = request.known.is_none();
+        // And how a script is sent depends on what an earlier SCRIPT command has done.
+        self.clients[id].barrier = matches!(request.known, None | Some((Cmd::Script, _)));
         let probe = match call.role {
             Role::Read => {
                 self.send(id, route, bytes, 1, Task::Forward, None);
@@ -328,6 +329,11 @@ impl Engine {
                     .any(|arg| is(arg, "ACK") || is(arg, "GETACK")) =>
             {
                 return Some(Done);
+            }
+            // Some servers leave a failed login unanswered if they still owe other replies.
+            Cmd::Auth | Cmd::Hello => {
+                self.drain(id)?;
+                None
             }
             Cmd::Sync | Cmd::PSync => Some(Task::Replicate),
             _ if is_subscription(cmd) => Some(Task::Subscribe(

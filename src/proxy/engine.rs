@@ -282,6 +282,7 @@ impl Engine {
         if self.ticks.is_multiple_of(TICKS_PER_TENDING) {
             self.tend_connections();
             self.end_lingering();
+            self.end_unfinished_reply();
         }
     }
 

@@ -40,6 +40,8 @@ impl Engine {
                 Kind::Own if cmd == Cmd::Exec => break,
                 // Were MULTI refused, a blocking command would block the lane.
                 Kind::Own | Kind::Blocking => return None,
+                // It changes what is known of the scripts behind it.
+                _ if cmd == Cmd::Script => return None,
                 _ => {}
             }
         }

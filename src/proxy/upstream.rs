@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::client::READS_PER_TURN;
 use super::engine::Engine;
@@ -20,6 +20,7 @@ use crate::resp::{Reply, ReplyScanner};
 
 /// Messages are left in the backend, under its own limits, while this much is unread.
 const PUSH_BACKLOG_BYTES: usize = 1 << 20;
+const UNFINISHED_REPLY: Duration = Duration::from_secs(3);
 const KEPT_BYTES: usize = 256 << 10;
 
 pub enum Owner {
@@ -48,6 +49,8 @@ pub struct Upstream {
     scanner: ReplyScanner,
     /// The replies so far of an op that needs several.
     gathered: Vec<u8>,
+    /// When something was last read, and the backend's count of heartbeats then.
+    last_read: Option<(Instant, u64)>,
     read_paused: bool,
     is_flushable: bool,
 }
@@ -64,6 +67,7 @@ impl Upstream {
             input: Vec::new(),
             scanner: ReplyScanner::default(),
             gathered: Vec::new(),
+            last_read: None,
             read_paused: false,
             is_flushable: false,
         }
@@ -153,6 +157,28 @@ impl Engine {
         }
     }
 
+    /// A server can be made to send a reply that never ends, such as an `EXEC` short of a result.
+    /// If that client's write holds the turn, every other writer would wait with it.
+    pub(super) fn end_unfinished_reply(&mut self) {
+        let holder = self
+            .upstreams
+            .get(self.turn.holder)
+            .filter(|_| self.turn.in_flight > 0);
+        let Some(upstream) = holder.filter(|holder| matches!(holder.owner, Owner::Client(_)))
+        else {
+            return;
+        };
+        let is_stale = |(at, heartbeats): (Instant, u64)| {
+            self.now - at > UNFINISHED_REPLY && self.mirror.backend.heartbeats > heartbeats + 3
+        };
+        if !upstream.input.is_empty() && upstream.last_read.is_some_and(is_stale) {
+            tracing::warn!(
+                "closed a client whose write got half a reply from a backend that answers others"
+            );
+            self.lose(self.turn.holder, "half a reply");
+        }
+    }
+
     fn should_pause(&self, upstream: &Upstream) -> bool {
         matches!(upstream.owner, Owner::Client(client)
             if upstream.ops.is_empty() && self.clients[client].output.len() > PUSH_BACKLOG_BYTES)
@@ -204,6 +230,7 @@ impl Engine {
                 Some(len) => &scratch[..len],
             };
             self.now = Instant::now();
+            upstream.last_read = Some((self.now, self.mirror.backend.heartbeats));
             let mut input = std::mem::take(&mut upstream.input);
             if input.is_empty() {
                 let used = self.consume(id, fresh)?;

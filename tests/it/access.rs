@@ -85,7 +85,8 @@ fn a_new_client_never_rides_on_an_earlier_login() {
     // As on a direct connection, those who are in stay in.
     assert_eq!(early.run("INCR n"), 3);
     assert_eq!(second.run("INCR n"), 4);
-    assert_eq!(early.ok("SELECT 1; INCR n"), 1);
+    // But the proxy has no password with which to open another connection for the early one.
+early.run("SELECT 1").assert_error("NOAUTH");
     direct.call(&["CONFIG", "SET", "requirepass", ""]);
     proxy.assert_log_equals_backend(&backend);
 }
@@ -243,4 +244,19 @@ fn ipv6_loopback_and_unix_sockets_count_as_local() {
     proxy.restart();
     assert_eq!(Client::connect(&ipv6).run("INCR n"), 1);
     assert_eq!(Client::connect_unix(&socket).run("INCR n"), 2);
+}
+
+#[test]
+fn a_reply_that_never_ends_does_not_hold_up_other_writers() {
+    let (backend, mut proxy) = pair(Flavor::Redis82);
+    proxy.allow_warning("half a reply");
+    backend.client().ok("ACL SETUSER app on >pw ~* +@all");
+    let mut client = proxy.client();
+    client.ok("MULTI; INCR n; AUTH app wrong");
+    // This server leaves the failed login out of the results that it has announced.
+    client.start("EXEC");
+    crate::support::wait_until("the EXEC", || backend.client().run("GET n") == "1");
+    assert_eq!(proxy.client().run("INCR n"), 2);
+    client.assert_closed();
+    proxy.assert_log_equals_backend(&backend);
 }

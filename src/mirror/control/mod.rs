@@ -204,7 +204,11 @@ impl<S: Shared> Control<'_, S> {
         };
         up.set((!matches!(outcome, Err(Fault::Lost(_)))).into());
         let busy = matches!(outcome, Err(Fault::Later));
-        self.shared.with(|mirror| mirror.backend.busy = busy);
+        let answered = outcome.is_ok();
+        self.shared.with(|mirror| {
+            mirror.backend.busy = busy;
+            mirror.backend.heartbeats += u64::from(answered);
+        });
         let info = Info::parse(Reply::new(&outcome?).bytes().unwrap_or_default());
         if info.loading {
             self.memory.reloaded = true;

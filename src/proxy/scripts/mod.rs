@@ -46,6 +46,9 @@ impl Engine {
         let facts = may_ask.then_some(&client.facts);
         let decision = match (cmd, args) {
             (Cmd::Script, _) => {
+                if client.session.multi.is_some() {
+                    self.scripts.anticipate(args);
+                }
                 Decision::Send((Role::Observed(cmd), self.scripts.translate_exists(args)))
             }
             (Cmd::Eval, [_, body, _, ..]) if wraps => self.scripts.decide_eval(body, args, facts),

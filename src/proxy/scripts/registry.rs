@@ -231,6 +231,18 @@ impl Registry {
         }
     }
 
+    /// Follows a `SCRIPT` command that is being queued, for the sake of the calls queued behind it.
+    pub fn anticipate(&mut self, args: &[&[u8]]) {
+        match args {
+            [_, sub, ..] if is(sub, "FLUSH") => self.forget_cache(),
+            [_, sub, source] if is(sub, "LOAD") => {
+                let entry = self.learn(script::sha(source), source);
+                (entry.cached, entry.wrapped_cached) = (true, false);
+            }
+            _ => {}
+        }
+    }
+
     /// Follows a script command that was sent as the client wrote it.
     pub fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply) {
         let source = match (cmd, args) {
