@@ -174,6 +174,10 @@ impl Mirror {
             self.doubts = Doubts::default();
         } else if awaits_read_back {
             ticket.round = self.rounds_done + 1;
+            // A later write may settle the doubt, and the reply still needs its round.
+            if self.hold == Hold::None {
+                self.hold = Hold::Wanted;
+            }
             self.control.notify_one();
         }
         ticket

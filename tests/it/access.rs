@@ -86,7 +86,7 @@ fn a_new_client_never_rides_on_an_earlier_login() {
     assert_eq!(early.run("INCR n"), 3);
     assert_eq!(second.run("INCR n"), 4);
     // But the proxy has no password with which to open another connection for the early one.
-early.run("SELECT 1").assert_error("NOAUTH");
+    early.run("SELECT 1").assert_error("NOAUTH");
     direct.call(&["CONFIG", "SET", "requirepass", ""]);
     proxy.assert_log_equals_backend(&backend);
 }
