@@ -75,6 +75,8 @@ pub struct Mirror {
     pub(super) control: Arc<Notify>,
     pub(super) effects: Effects,
     pub(super) commits: u64,
+    /// A reply waits for the next round, even if a later write has settled its doubt.
+    round_owed: bool,
     rounds_done: u64,
     /// Finished rounds whose repairs the log has not yet released.
     rounds_unreleased: VecDeque<Ticket>,
@@ -119,6 +121,7 @@ impl Mirror {
             control: Arc::default(),
             effects: Effects::default(),
             commits: 0,
+            round_owed: false,
             rounds_done: 0,
             rounds_unreleased: VecDeque::new(),
             released: Ticket::default(),
@@ -174,10 +177,7 @@ impl Mirror {
             self.doubts = Doubts::default();
         } else if awaits_read_back {
             ticket.round = self.rounds_done + 1;
-            // A later write may settle the doubt, and the reply still needs its round.
-            if self.hold == Hold::None {
-                self.hold = Hold::Wanted;
-            }
+            self.round_owed = true;
             self.control.notify_one();
         }
         ticket
@@ -186,6 +186,7 @@ impl Mirror {
     /// Ends a round of read-backs: the replies that waited for it now wait for the log.
     pub(super) fn finish_round(&mut self) {
         self.rounds_done += 1;
+        self.round_owed = false;
         let done = Ticket {
             mark: self.store.log.appended(),
             round: self.rounds_done,
@@ -211,7 +212,12 @@ impl Mirror {
     /// Whether no further write may be forwarded for now.
     #[inline]
     pub fn wants_quiet(&self) -> bool {
-        self.hold != Hold::None || !self.doubts.is_empty() || self.store.log.is_congested()
+        self.owes_round() || self.store.log.is_congested()
+    }
+
+    #[inline]
+    pub(super) fn owes_round(&self) -> bool {
+        self.hold != Hold::None || self.round_owed || !self.doubts.is_empty()
     }
 
     /// Tells the mirror that no write is in flight.

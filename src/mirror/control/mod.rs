@@ -129,9 +129,7 @@ impl<S: Shared> Control<'_, S> {
             let keys = std::mem::take(&mut self.read_again);
             self.check(keys).await?;
         }
-        let owed = self
-            .shared
-            .with(|mirror| mirror.hold != Hold::None || !mirror.doubts.is_empty());
+        let owed = self.shared.with(|mirror| mirror.owes_round());
         if owed || self.tracking.is_due(settings.watch_backend) {
             self.quietly(Vec::new()).await?;
         }
