@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::stream_read;
 use super::work::Work;
 use crate::resp::{Cmd, Reply, is, parse_int};
-use crate::shadow::stream::{Claim, Group, Id, Stream};
+use crate::shadow::stream::{Claim, DELIVERY_TOLERANCE_MS, Group, Id, Stream};
 
 pub(super) type Ids = SmallVec<[Id; 4]>;
 
@@ -160,34 +160,56 @@ impl<'a> Reader<'a> {
             .collect()
     }
 
-    /// The IDs that a reply lists as claimed. For an entry that is gone, Redis 6.2 gives a bare
-    /// null; those were the longest idle of the `candidates`.
-    fn claimed(&self, reply: Reply, candidates: impl Iterator<Item = Id>) -> Option<Ids> {
-        let (mut ids, mut unnamed) = (Ids::new(), 0);
-        for item in reply.items()? {
-            if item.is_null() {
-                unnamed += 1;
-            } else {
-                ids.push(Id::parse(
-                    item.bytes().or_else(|| item.items()?.next()?.bytes())?,
-                )?);
-            }
+    /// The IDs that changed hands. Redis 6.2 also hands over an entry that is gone, and lists a bare
+    /// null for it: those were the longest idle of the `candidates`.
+    fn claimed(
+        &self,
+        work: &Work,
+        list: Reply,
+        candidates: impl Iterator<Item = Id>,
+    ) -> Option<Ids> {
+        let (mut ids, nulls) = listed(list)?;
+        // JUSTID names them all.
+        let names_all = work.args.iter().skip(6).any(|word| is(word, "JUSTID"));
+        if names_all || work.context.server.has_redis(7, 0) {
+            return Some(ids);
         }
-        if unnamed > 0 {
-            let mut gone = self.gone(candidates);
-            if gone.len() > unnamed {
-                gone.sort_by_key(|&id| {
-                    (
-                        self.group.pending(id).map(|pending| pending.delivered_ms),
-                        id,
-                    )
-                });
-                gone.dedup();
-            }
-            ids.extend_from_slice(gone.get(..unnamed)?);
+        let mut gone = self.gone(candidates);
+        let min_idle_ms = parse_int(work.arg(4)?)?;
+        if min_idle_ms > 0 && gone.len() > nulls {
+            let delivered_ms = |id| {
+                self.group
+                    .pending(id)
+                    .map_or(0, |pending| pending.delivered_ms)
+            };
+            gone.sort_by_key(|&id| (delivered_ms(id), id));
+            gone.dedup();
+            // Lua drops RESP3's nulls from the end of a list, so they are not all that counts.
+            let idle_ms = |id| work.context.earliest_ms.saturating_sub(delivered_ms(id));
+            let margin_ms = DELIVERY_TOLERANCE_MS.into();
+            let certain =
+                gone.partition_point(|&id| idle_ms(id) > min_idle_ms.saturating_add(margin_ms));
+            gone.truncate(nulls.max(certain));
         }
+        (gone.len() >= nulls).then_some(())?;
+        ids.append(&mut gone);
         Some(ids)
     }
+}
+
+/// The IDs in a list of entries or of IDs, and the number of nulls among them.
+fn listed(list: Reply) -> Option<(Ids, usize)> {
+    let (mut ids, mut nulls) = (Ids::new(), 0);
+    for item in list.items()? {
+        if item.is_null() {
+            nulls += 1;
+        } else {
+            ids.push(Id::parse(
+                item.bytes().or_else(|| item.items()?.next()?.bytes())?,
+            )?);
+        }
+    }
+    Some((ids, nulls))
 }
 
 /// Whether `ENTRIESREAD` is cut down to the number of entries ever added.
@@ -239,7 +261,7 @@ fn manage(work: &mut Work, verb: &[u8], key: &[u8], name: &[u8], rest: &[&[u8]])
 fn claim(work: &mut Work, reader: &Reader) -> Option<()> {
     let claim = Claim::parse(work.args)?;
     let asked = claim.ids.iter().copied();
-    let claimed = reader.claimed(work.reply, asked.clone())?;
+    let claimed = reader.claimed(work, work.reply, asked.clone())?;
     reader.enrol(work, claimed.is_empty());
     if claim.last_id > reader.group.last_id {
         reader.advance(work, claim.last_id, reader.group.entries_read);
@@ -264,10 +286,10 @@ fn auto_claim(work: &mut Work, reader: &Reader) -> Option<()> {
     let cursor = Id::parse(parts.next()?.bytes()?)?;
     let pending = reader.group.pending_in(start..).map(|(id, _)| id);
     let scanned = pending.take_while(|&id| cursor == Id::ZERO || id < cursor);
-    let claimed = reader.claimed(parts.next()?, scanned)?;
+    let claimed = reader.claimed(work, parts.next()?, scanned)?;
     reader.enrol(work, claimed.is_empty());
     if let Some(dropped) = parts.next() {
-        reader.drop_pending(work, &reader.claimed(dropped, std::iter::empty())?);
+        reader.drop_pending(work, &listed(dropped)?.0);
     }
     let just_id = work.args[6..].iter().any(|word| is(word, "JUSTID"));
     reader.deliver(

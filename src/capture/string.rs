@@ -24,9 +24,7 @@ pub(super) fn capture(work: &mut Work) -> Option<()> {
                 work.delete(key);
             }
         }
-        (Cmd::GetEx, [_, key, options @ ..]) => {
-            get_ex(work, key, Options::parse(options)?.lifetime)?
-        }
+        (Cmd::GetEx, [_, key, options @ ..]) => get_ex(work, key, options)?,
         (Cmd::DelIfEq, [_, key, value]) => {
             let deleted = work.reply.int()? == 1;
             work.check(key, deleted == holds(work, key, value));
@@ -125,9 +123,10 @@ fn store(work: &mut Work, key: &[u8], value: &[u8], lifetime: Lifetime) {
     }
 }
 
-fn get_ex(work: &mut Work, key: &[u8], lifetime: Lifetime) -> Option<()> {
+fn get_ex(work: &mut Work, key: &[u8], options: &[&[u8]]) -> Option<()> {
+    // Without the key, the backend does not look at the time either.
     if old_value(work, key)?.is_some() {
-        match lifetime {
+        match Options::parse(options)?.lifetime {
             Lifetime::Until(time) => work.expire(key, time),
             Lifetime::Persist if work.get(key).and_then(Entry::deadline).is_some() => {
                 work.out.push(&[b"PERSIST", key], Some(1));

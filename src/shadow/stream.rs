@@ -18,7 +18,7 @@ use super::Difference;
 use entries::Entries;
 
 /// A delivery time is estimated from the call's time in flight, which a busy machine stretches.
-const DELIVERY_TOLERANCE_MS: u64 = 2000;
+pub const DELIVERY_TOLERANCE_MS: u32 = 2000;
 
 /// What Redis 7 and later count in order to tell a group's lag.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -142,7 +142,7 @@ impl Stream {
         let same_groups = self.groups.keys().eq(other.groups.keys())
             && (self.groups.values().zip(other.groups.values())).all(|(ours, theirs)| {
                 (!counted || ours.entries_read == theirs.entries_read)
-                    && ours.matches(theirs, DELIVERY_TOLERANCE_MS)
+                    && ours.matches(theirs, DELIVERY_TOLERANCE_MS.into())
             });
         (!same_groups).then_some(Difference::Groups)
     }

@@ -14,7 +14,15 @@ fn seed() -> u64 {
 pub fn drive(rig: &mut Rig, generator: &mut Generator, count: usize) {
     for _ in 0..count {
         let command = generator.command();
-        if command.name() == "FCALL" {
+        // Called from a script, INCRBYFLOAT corrupts the heap of Redis 6.2.14 itself.
+        let is_fragile = rig.script_protocol.is_some() && rig.server.flavor == Flavor::Redis62;
+        // Unequal scores would leave lexical ranges undefined, which the shadow rightly refuses.
+        let spoils_lex = matches!(&command.slices()[..], [_, b"lex", pairs @ ..]
+            if command.name() == "ZADD" && pairs.iter().step_by(2).any(|score| *score != b"0"));
+        if command.name() == "FCALL"
+            || spoils_lex
+            || (is_fragile && command.name() == "INCRBYFLOAT")
+        {
             continue;
         }
         let outcome = rig.call(&command.slices());
@@ -42,7 +50,7 @@ fn stays_exact(flavor: Flavor) {
         rig.assert_exact();
         // On their own, streams and hashes grow deep enough for their rarer states.
         rig.ok("FLUSHDB");
-        drive(&mut rig, &mut new().only(&[Family::Streams]), 1500);
+        drive(&mut rig, &mut new().only(&[Family::Streams]), 500);
         drive(
             &mut rig,
             &mut new().only(&[Family::Hashes, Family::FieldExpiry]),
@@ -70,6 +78,89 @@ fn random_writes_stay_exact_on_redis_8_2() {
 #[test]
 fn random_writes_stay_exact_on_valkey_9() {
     stays_exact(Flavor::Valkey9);
+}
+
+#[test]
+fn replies_that_went_through_lua_give_exact_effects_too() {
+    for flavor in Flavor::ALL {
+        let mut rig = Rig::new(flavor, false);
+        let mut generator = Generator::new(seed(), flavor).without(&[Family::Scripts]);
+        for protocol in [2, 3] {
+            rig.script_protocol = Some(protocol);
+            drive(&mut rig, &mut generator, 700);
+        }
+        rig.assert_exact();
+    }
+}
+
+/// A command on one short stream, near its end, so that most of them meet entries and claims.
+fn stream_command(rng: &mut fastrand::Rng, flavor: Flavor, clock: &mut u64) -> String {
+    let mut templates = vec![
+        "XADD s NEW f v",
+        "XADD s NEW f v",
+        "XADD s MAXLEN ~ 6 NEW g v",
+        "XADD s MINID OLD NEW f v",
+        "XDEL s OLD",
+        "XACK s GROUP OLD OLD",
+        "XGROUP CREATE s GROUP OLD MKSTREAM",
+        "XGROUP SETID s GROUP OLD",
+        "XGROUP DELCONSUMER s GROUP WHO",
+        "XREADGROUP group GROUP WHO COUNT 1 STREAMS s >",
+        "XREADGROUP group GROUP WHO COUNT 2 STREAMS s s > >",
+        "XREADGROUP group GROUP WHO COUNT 1 NOACK STREAMS s >",
+        "XREADGROUP group GROUP WHO STREAMS s s > OLD",
+        "XCLAIM s GROUP WHO 0 OLD OLD OLD",
+        "XCLAIM s GROUP WHO 9000000 OLD OLD FORCE IDLE 99000000",
+        "XAUTOCLAIM s GROUP WHO 0 (OLD COUNT 2",
+        "XAUTOCLAIM s GROUP WHO 9000000 - JUSTID",
+    ];
+    if flavor == Flavor::Redis82 {
+        templates.extend([
+            "XADD s REFS MAXLEN 4 NEW f v",
+            "XADD s REFS MINID ~ OLD NEW f v",
+            "XTRIM s MAXLEN 3 REFS",
+            "XDELEX s REFS IDS 2 OLD OLD",
+            "XACKDEL s GROUP REFS IDS 2 OLD OLD",
+        ]);
+    }
+    let template = if rng.u8(..100) == 0 {
+        "DEL s"
+    } else {
+        rng.choice(templates).unwrap()
+    };
+    let word = |word: &str| match word {
+        "NEW" => {
+            *clock += 1;
+            clock.to_string()
+        }
+        "OLD" | "(OLD" => word.replace("OLD", &(*clock - rng.u64(..8)).to_string()),
+        "GROUP" => rng.choice(["g", "g", "h"]).unwrap().into(),
+        "WHO" => rng.choice(["ann", "bob"]).unwrap().into(),
+        "REFS" => rng.choice(["KEEPREF", "DELREF", "ACKED"]).unwrap().into(),
+        _ => word.into(),
+    };
+    template.split(' ').map(word).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_busy_stream_stays_exact_with_its_groups_and_counters() {
+    for flavor in Flavor::ALL {
+        let (mut rig, mut clock) = (Rig::new(flavor, false), 8);
+        let mut rng = fastrand::Rng::with_seed(seed());
+        for step in 0..2000 {
+            // In a script, XADD with ACKED has no probe.
+            let is_scripted = step >= 1500 && flavor != Flavor::Redis82;
+            rig.script_protocol = is_scripted.then_some(3);
+            let line = stream_command(&mut rng, flavor, &mut clock);
+            let outcome = rig.run(&line);
+            assert_eq!(outcome.doubt, None, "{flavor:?}: {line}: {outcome:?}");
+            // Copies carry the states on the way to the servers that load the log and the shadow.
+            if step % 20 == 0 {
+                rig.ok(&format!("COPY s copy{step}"));
+            }
+        }
+        rig.assert_exact();
+    }
 }
 
 #[test]

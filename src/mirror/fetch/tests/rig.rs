@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::backend::{Connection, Target, TlsOptions};
-use crate::capture::{self, Call, Context, Doubt, Effects};
+use crate::capture::{self, Call, Context, Doubt, Effects, script};
 use crate::mirror::fetch::{self, Source};
 use crate::resp::{Cmd, Kind, Reply, encode, split};
 use crate::shadow::Shadow;
@@ -88,6 +88,8 @@ pub struct Rig {
     pub shadow: Shadow,
     /// The commands, and their subcommands, that have given an effect or a doubt.
     pub logged: HashSet<String>,
+    /// When set, each command is called from a script that speaks this version of RESP.
+    pub script_protocol: Option<u8>,
     client: Client,
     fetcher: Fetcher,
     db: u32,
@@ -109,6 +111,7 @@ impl Rig {
             server,
             shadow,
             logged,
+            script_protocol: None,
             client,
             fetcher,
             db: 0,
@@ -148,12 +151,19 @@ impl Rig {
     pub fn call(&mut self, args: &[&[u8]]) -> Outcome {
         let cmd = Cmd::lookup(args[0]).unwrap();
         let earliest_ms = now_ms();
-        let frame = if cmd.kind() == Kind::Blocking {
-            self.call_in_transaction(args)
-        } else {
-            self.client.call_raw(args)
+        let (frame, probe) = match self.script_protocol {
+            Some(protocol) => self.call_in_script(protocol, args),
+            None => {
+                let frame = match cmd.kind() {
+                    Kind::Blocking => self.call_in_transaction(args),
+                    _ => self.client.call_raw(args),
+                };
+                (
+                    frame,
+                    capture::probe(cmd, args).map(|probe| self.client.call_raw(&probe)),
+                )
+            }
         };
-        let probe = capture::probe(cmd, args).map(|probe| self.client.call_raw(&probe));
         let latest_ms = now_ms();
         let (reply, probe) = (Reply::new(&frame), probe.as_deref().map(Reply::new));
         let call = Call {
@@ -212,6 +222,37 @@ impl Rig {
             .items()
             .and_then(|mut items| items.next());
         inner.map_or(replies.clone(), |reply| reply.frame().to_vec())
+    }
+
+    /// The reply and the probe's as a wrapped script records them; an error if it records nothing.
+    fn call_in_script(&mut self, protocol: u8, args: &[&[u8]]) -> (Vec<u8>, Option<Vec<u8>>) {
+        let server = self.fetcher.source.server;
+        let body = format!("redis.setresp({protocol}) redis.pcall(unpack(ARGV))");
+        let wrapped = script::wrap(body.as_bytes(), server).unwrap();
+        let frame = self
+            .client
+            .call_raw(&[&[b"EVAL", &wrapped[..], b"0"], args].concat());
+        let (sha, wrapped_sha) = (&script::sha(body.as_bytes()), &script::sha(&wrapped));
+        let identity = script::Identity {
+            sha,
+            wrapped_sha,
+            server,
+            resp3: false,
+        };
+        let mut recorded = (b"-ERR not recorded\r\n".to_vec(), None);
+        let outcome = script::unwrap(
+            Reply::new(&frame),
+            &identity,
+            &mut Vec::new(),
+            &mut |_, reply, probe| {
+                recorded = (
+                    reply.frame().to_vec(),
+                    probe.map(|probe| probe.frame().to_vec()),
+                );
+            },
+        );
+        assert_eq!(outcome, script::Outcome::Complete);
+        recorded
     }
 
     fn commit(&mut self, call: &Call) -> Outcome {
