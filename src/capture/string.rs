@@ -50,6 +50,10 @@ pub(super) fn capture(work: &mut Work) -> Option<()> {
         }
         // Redis sums in long double, which not every machine has.
         (Cmd::IncrByFloat, [_, key, _]) => store(work, key, work.reply.bytes()?, Lifetime::Keep),
+        // Redis 6.2 negates this step to itself, where later servers refuse it.
+        (Cmd::DecrBy, [_, key, step @ b"-9223372036854775808"]) => {
+            work.out.push(&[b"INCRBY", key, step], None)
+        }
         (Cmd::SetRange, [_, key, _, b""]) => {
             let len = work.get(key).map_or(0, Entry::len);
             work.check(key, work.reply.int()? == len as i64);

@@ -130,6 +130,15 @@ fn only_the_longest_idle_of_two_deleted_entries_changes_hands_on_redis_6_2() {
 }
 
 #[test]
+fn the_lowest_decrement_wraps_on_redis_6_2() {
+    let row = (
+        "DECRBY n -9223372036854775808",
+        "INCRBY n -9223372036854775808",
+    );
+    assert_logged(&[Flavor::Redis62], &[row]);
+}
+
+#[test]
 fn references_of_groups_are_followed_when_entries_go() {
     let mut fill: Vec<_> = (1..=8).map(|ms| format!("XADD s {ms}-0 a b")).collect();
     fill.push(

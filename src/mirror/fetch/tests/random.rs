@@ -2,7 +2,7 @@
 
 use super::rig::Rig;
 use crate::capture::{self, Call, Context, Doubt, Effects};
-use crate::resp::{Cmd, Reply};
+use crate::resp::{Cmd, Reply, is};
 use crate::testing::{Family, Flavor, Generator, Server};
 
 /// Set `AOFMIRROR_TEST_SEED` to explore further.
@@ -10,29 +10,41 @@ fn seed() -> u64 {
     std::env::var("AOFMIRROR_TEST_SEED").map_or(1, |seed| seed.parse().unwrap())
 }
 
+/// Whether a script's record of this call says too little, so that it is read back.
+fn is_lost_in_lua(rig: &Rig, args: &[&[u8]]) -> bool {
+    let has = |word| args.iter().any(|arg| is(arg, word));
+    // A Lua table holds one batch for a stream that is named twice.
+    let names_twice = has("XREADGROUP") && matches!(args, [.., a, b, _, _] if a == b);
+    let lacks_probe = has("XADD") && has("ACKED") && !has("~");
+    rig.script_protocol
+        .is_some_and(|protocol| lacks_probe || (protocol == 3 && names_twice))
+}
+
 /// Runs commands, none of which may raise a false alarm.
 pub fn drive(rig: &mut Rig, generator: &mut Generator, count: usize) {
-    for _ in 0..count {
-        let command = generator.command();
-        // Called from a script, INCRBYFLOAT corrupts the heap of Redis 6.2.14 itself.
-        let is_fragile = rig.script_protocol.is_some() && rig.server.flavor == Flavor::Redis62;
-        // Unequal scores would leave lexical ranges undefined, which the shadow rightly refuses.
-        let spoils_lex = matches!(&command.slices()[..], [_, b"lex", pairs @ ..]
-            if command.name() == "ZADD" && pairs.iter().step_by(2).any(|score| *score != b"0"));
-        if command.name() == "FCALL"
-            || spoils_lex
-            || (is_fragile && command.name() == "INCRBYFLOAT")
-        {
+    for command in (0..count).map(|_| generator.command()) {
+        let (name, args, flavor) = (command.name(), command.slices(), rig.server.flavor);
+        let is_left_out = match (&*name, &args[..]) {
+            ("FCALL", _) => true,
+            // Called from a script, it corrupts the heap of Redis 6.2.14 itself.
+            ("INCRBYFLOAT", _) => rig.script_protocol.is_some() && flavor == Flavor::Redis62,
+            // Unequal scores would leave lexical ranges undefined.
+            ("ZADD", [_, b"lex", pairs @ ..]) => {
+                pairs.iter().step_by(2).any(|score| *score != b"0")
+            }
+            _ => false,
+        };
+        if is_left_out {
             continue;
         }
-        let outcome = rig.call(&command.slices());
-        let may_doubt = command.is_readback
-            || (outcome.reply.is_error()
-                && matches!(&*command.name(), "MIGRATE" | "PFADD" | "PFCOUNT"));
+        let outcome = rig.call(&args);
+        let failed_part_way =
+            outcome.reply.is_error() && matches!(&*name, "MIGRATE" | "PFADD" | "PFCOUNT");
+        let is_due =
+            (command.is_readback || failed_part_way) && outcome.doubt == Some(Doubt::Command);
         assert!(
-            outcome.doubt.is_none() || (may_doubt && outcome.doubt == Some(Doubt::Command)),
-            "{:?}: {command:?}: {outcome:?}",
-            rig.server.flavor
+            outcome.doubt.is_none() || is_due || is_lost_in_lua(rig, &args),
+            "{flavor:?}: {command:?}: {outcome:?}"
         );
     }
 }
@@ -148,12 +160,14 @@ fn a_busy_stream_stays_exact_with_its_groups_and_counters() {
         let (mut rig, mut clock) = (Rig::new(flavor, false), 8);
         let mut rng = fastrand::Rng::with_seed(seed());
         for step in 0..2000 {
-            // In a script, XADD with ACKED has no probe.
-            let is_scripted = step >= 1500 && flavor != Flavor::Redis82;
-            rig.script_protocol = is_scripted.then_some(3);
+            rig.script_protocol = (step >= 1600).then_some(3);
             let line = stream_command(&mut rng, flavor, &mut clock);
-            let outcome = rig.run(&line);
-            assert_eq!(outcome.doubt, None, "{flavor:?}: {line}: {outcome:?}");
+            let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
+            let outcome = rig.call(&args);
+            assert!(
+                outcome.doubt.is_none() || is_lost_in_lua(&rig, &args),
+                "{flavor:?}: {line}: {outcome:?}"
+            );
             // Copies carry the states on the way to the servers that load the log and the shadow.
             if step % 20 == 0 {
                 rig.ok(&format!("COPY s copy{step}"));
