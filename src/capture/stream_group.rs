@@ -4,8 +4,8 @@ use smallvec::SmallVec;
 
 use super::stream_read;
 use super::work::Work;
-use crate::resp::{Cmd, Reply, is, parse_int};
-use crate::shadow::stream::{Claim, DELIVERY_TOLERANCE_MS, Group, Id, Stream};
+use crate::resp::{Cmd, Reply, is, parse_int, split};
+use crate::shadow::stream::{self, Claim, DELIVERY_TOLERANCE_MS, Group, Id, Stream};
 
 pub(super) type Ids = SmallVec<[Id; 4]>;
 
@@ -116,6 +116,32 @@ impl<'a> Reader<'a> {
             ids,
             &tail,
         );
+    }
+
+    /// [`Reader::deliver`] as the last effect of a claim. Redis 6.2 can hand over an entry that is
+    /// gone, but its log is loaded by Redis 7, where no command can. So the stream is written anew.
+    fn hand_over(&self, work: &mut Work, ids: &[Id], how: &Claim) -> Option<()> {
+        self.deliver(work, ids, how);
+        if work.context.server.has_redis(7, 0) || self.gone(ids.iter().copied()).is_empty() {
+            return Some(());
+        }
+        let mut after = self.stream.clone();
+        for effect in work.out.iter() {
+            let args = split(effect.frame?);
+            let (count, _) = stream::apply(Some(&mut after), Cmd::lookup(args[0])?, &args).ok()?;
+            effect
+                .expect
+                .is_none_or(|expect| expect == count)
+                .then_some(())?;
+        }
+        work.out.clear();
+        work.delete(self.key);
+        after.commands(self.key, &mut |args| work.out.push(args, None));
+        if let Some(deadline) = work.get(self.key)?.deadline() {
+            work.out.relative = deadline.slack_ms > 0;
+            work.push_deadline(self.key, deadline.at_ms);
+        }
+        Some(())
     }
 
     /// Logs the group's new position.
@@ -273,8 +299,7 @@ fn claim(work: &mut Work, reader: &Reader) -> Option<()> {
         gone.dedup();
         reader.drop_pending(work, &gone);
     }
-    reader.deliver(work, &claimed, &claim);
-    Some(())
+    reader.hand_over(work, &claimed, &claim)
 }
 
 fn auto_claim(work: &mut Work, reader: &Reader) -> Option<()> {
@@ -292,13 +317,12 @@ fn auto_claim(work: &mut Work, reader: &Reader) -> Option<()> {
         reader.drop_pending(work, &listed(dropped)?.0);
     }
     let just_id = work.args[6..].iter().any(|word| is(word, "JUSTID"));
-    reader.deliver(
+    reader.hand_over(
         work,
         &claimed,
         &Claim {
             just_id,
             ..Claim::default()
         },
-    );
-    Some(())
+    )
 }

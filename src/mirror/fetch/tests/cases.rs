@@ -127,6 +127,7 @@ fn only_the_longest_idle_of_two_deleted_entries_changes_hands_on_redis_6_2() {
     rig.ok("XCLAIM s g ann 0 2-0 TIME 1; XDEL s 1-0 2-0");
     let effects = rig.ok("XAUTOCLAIM s g bob 9000000 0");
     assert!(effects.contains("XCLAIM s g bob 0 2-0 TIME"), "{effects}");
+    rig.assert_exact();
 }
 
 #[test]

@@ -333,6 +333,10 @@ impl Rig {
         for aof in [&self.log, &dump(&self.shadow), &dump(&fetched)] {
             oracle::assert_same(&self.server, &load(self.server.flavor, aof));
         }
+        let loader = self.server.flavor.loader();
+        if loader != self.server.flavor {
+            oracle::assert_same(&self.server, &load(loader, &self.log));
+        }
     }
 }
 
