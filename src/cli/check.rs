@@ -24,8 +24,5 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode, Failure> {
-    match check::run(&args.path, args.fix) {
-        Err(error) if error.is_damage() => Err(Failure::new(error, true)),
-        outcome => exit_code(outcome),
-    }
+    exit_code(check::run(&args.path, args.fix))
 }

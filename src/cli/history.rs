@@ -116,10 +116,9 @@ pub fn exit_code(outcome: Result<Verdict, history::Error>) -> Result<ExitCode, F
         Ok(Verdict::Fine) => Ok(ExitCode::SUCCESS),
         Ok(Verdict::Faults) => Ok(ExitCode::from(1)),
         Err(error) if error.is_closed_pipe() => Ok(ExitCode::SUCCESS),
-        Err(error) if error.is_damage() => Err(Failure::new(
-            format_args!("{error}; `aofmirror check` tells what is sound"),
-            true,
-        )),
+        Err(history::Error::Log(error)) if error.is_damage() => {
+            Err(Failure::new(history::advice::with_next_step(&error), true))
+        }
         Err(error) => Err(error.into()),
     }
 }

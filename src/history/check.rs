@@ -5,12 +5,20 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::console::{self, Meter, print};
-use super::{Error, Verdict, base, rdb, text};
+use super::{Error, Verdict, advice, base, rdb, text};
 use crate::aof::{self, Checked, Layout, LogFile, Problem};
 
 pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
     let (mut layout, mut verdicts) = check(path)?;
     verdicts.iter().try_for_each(report)?;
+    let edited = |each: &Checked| match &each.problem {
+        Some(Problem::Damage(error)) => advice::for_edited_file(error),
+        _ => None,
+    };
+    if let Some(advice) = verdicts.iter().find_map(edited) {
+        print(advice)?;
+        return Ok(Verdict::Faults);
+    }
     let count_problems = |verdicts: &[Checked]| {
         verdicts
             .iter()

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::stream::{Event, GapEdge, Halt, Range, Stream};
-use super::{Error, base, console, text, time};
+use super::stream::{DROPPED, Event, GapEdge, Halt, Stream};
+use super::{Error, Range, base, console, text, time};
 use crate::aof::{Generation, Layout};
 use crate::shadow::{Entry, Shadow};
 
@@ -94,10 +94,12 @@ impl Dataset {
             Ok(true)
         })?;
         let last_ms = stream.state.time_ms.or(generation.time_ms());
-        if generation.is_followed_by_dropped
-            && range.until_ms > last_ms
-            && is_past_the_last_record(&stream)
-        {
+        let is_dropped = stream
+            .state
+            .open_gaps
+            .iter()
+            .any(|gap| gap.reason == DROPPED);
+        if is_dropped && range.until_ms > last_ms {
             return Err(Error::Failed(format!(
                 "retention has dropped that part of the log; the nearest earlier time that it holds is {}",
                 time::local(last_ms.unwrap_or_default()),
@@ -114,14 +116,6 @@ impl Dataset {
             time_ms,
         })
     }
-}
-
-fn is_past_the_last_record(stream: &Stream) -> bool {
-    stream
-        .state
-        .open_gaps
-        .iter()
-        .any(|gap| gap.reason == super::stream::DROPPED)
 }
 
 /// What a gap means for whoever relies on the log.

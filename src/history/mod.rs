@@ -3,12 +3,14 @@
 //! Each takes a log of ours or one that Redis wrote, takes no lock, and is safe beside a live
 //! proxy. Results go to standard output; notes, warnings and progress to standard error.
 
+pub mod advice;
 pub mod audit;
 mod base;
 pub mod check;
 mod console;
 mod dataset;
 mod filter;
+mod range;
 mod rdb;
 pub mod replay;
 pub mod restore;
@@ -24,7 +26,7 @@ use std::path::Path;
 pub use console::end_progress;
 use console::say;
 pub use filter::{EntryType, Keys, Senders};
-pub use stream::Range;
+pub use range::Range;
 
 use crate::{aof, backend};
 
@@ -50,10 +52,6 @@ pub enum Error {
 }
 
 impl Error {
-    pub fn is_damage(&self) -> bool {
-        matches!(self, Error::Log(error) if error.is_damage())
-    }
-
     /// Whoever read the output has seen enough.
     pub fn is_closed_pipe(&self) -> bool {
         matches!(self, Error::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)

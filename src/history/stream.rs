@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::console::{self, Meter};
-use super::{Error, base, say, time};
+use super::{Error, Range, base, say, time};
 use crate::aof::{Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record};
 
 /// How long a follower sleeps at the end of the log.
@@ -14,33 +14,6 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The gap that retention leaves between a sealed generation and later ones.
 pub const DROPPED: &str = "dropped";
-
-/// A stretch of the stream. Times and `from` are inclusive.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Range {
-    pub since_ms: Option<i64>,
-    pub from: Option<Position>,
-    pub until_ms: Option<i64>,
-    pub before: Option<Position>,
-}
-
-impl Range {
-    pub fn has_start(&self) -> bool {
-        self.since_ms.is_some() || self.from.is_some()
-    }
-
-    /// `None` sorts first, so what has no time counts as earlier than all that has.
-    #[inline]
-    pub fn has_begun(&self, position: Position, time_ms: Option<i64>) -> bool {
-        Some(position) >= self.from && time_ms >= self.since_ms
-    }
-
-    #[inline]
-    fn is_over(&self, position: Position, time_ms: Option<i64>) -> bool {
-        self.before.is_some_and(|before| position >= before)
-            || self.until_ms.is_some_and(|until| time_ms > Some(until))
-    }
-}
 
 /// The log may lack writes from when a gap opens until it closes.
 #[derive(Debug, Clone, Copy)]
@@ -136,9 +109,7 @@ impl Stream {
         range: Range,
         follow: bool,
     ) -> Result<Stream, Error> {
-        for position in range.from.iter().chain(&range.before) {
-            check_position(layout, *position)?;
-        }
+        range.check(layout)?;
         let only_file = layout.current().files().next().map(|file| &file.path);
         let watched = layout.manifest_path.as_ref().or(only_file);
         let mut stream = Stream {
@@ -156,6 +127,10 @@ impl Stream {
         Ok(stream)
     }
 
+    fn has_files(&self) -> bool {
+        self.current.is_some() || !self.upcoming.is_empty()
+    }
+
     /// Queues the files that are new, and the gaps between them.
     fn queue(&mut self, layout: &Layout) {
         let mut hole = None;
@@ -170,8 +145,7 @@ impl Stream {
                 let time_ms = file
                     .header
                     .map_or_else(time::now_ms, |header| header.time_ms);
-                let follows_another = self.current.is_some() || !self.upcoming.is_empty();
-                if follows_another && file.seq != self.next_seq && hole.is_none() {
+                if self.has_files() && file.seq != self.next_seq && hole.is_none() {
                     // Its true start is known once the file before it has been read.
                     let edge = GapEdge {
                         position,
@@ -196,7 +170,7 @@ impl Stream {
                 self.next_seq = file.seq.saturating_add(1);
             }
             let is_latest_queued = |edge: &GapEdge| edge.position.file + 1 == self.next_seq;
-            hole = hole_after(generation).filter(is_latest_queued);
+            hole = hole_after(generation).filter(|edge| self.has_files() && is_latest_queued(edge));
             self.upcoming.extend(hole.map(Upcoming::Gap));
         }
     }
@@ -274,6 +248,18 @@ impl Stream {
                 }
                 Entry::Record(record) => Event::Record(record),
                 Entry::Mark(mark) => match mark.note {
+                    // A hole ends where the file after it starts, though its mark stays until the base is done.
+                    Note::Gap {
+                        gap,
+                        repeated: true,
+                        ..
+                    } if file
+                        .header
+                        .and_then(|header| header.hole)
+                        .is_some_and(|hole| hole.gap == gap) =>
+                    {
+                        continue;
+                    }
                     Note::Gap { gap, open, .. } => {
                         let edge = GapEdge {
                             position,
@@ -401,21 +387,4 @@ fn untimed(path: &Path) -> Error {
          use --from and --before with positions from `aofmirror audit`",
         path.display()
     ))
-}
-
-/// A position that is mistyped, from another log, or dropped by retention must not pass for another.
-fn check_position(layout: &Layout, position: Position) -> Result<(), Error> {
-    let holds = |file: &LogFile| file.seq == position.file && position.offset <= file.size + 1;
-    if layout.incrs().any(holds) {
-        return Ok(());
-    }
-    let first = layout.generations[0].position();
-    let last = layout.incrs().last().map(|file| Position {
-        file: file.seq,
-        offset: file.size,
-    });
-    Err(Error::Failed(format!(
-        "position {position} is not in this log, which runs from {first} to {}; take one from `aofmirror audit`",
-        last.unwrap_or(first),
-    )))
 }

@@ -35,7 +35,7 @@ fn a_flipped_bit_is_named_and_fixing_keeps_what_it_cuts() {
         .unwrap();
     bytes[at] ^= 1;
     fs::write(&path, &bytes).unwrap();
-    run("check", &dir, "--fix").exits(2).says("in use");
+    run("check", &dir, "--fix").exits(2).says("stop it first");
     proxy.kill();
 
     let (before, bytes) = (tool::contents(&dir), fs::read(&path).unwrap());
@@ -86,4 +86,21 @@ fn a_missing_file_is_damage_and_a_missing_log_is_not() {
     run("check", home.path(), "")
         .exits(1)
         .says("gone.aof, which is missing");
+}
+
+#[test]
+fn what_an_editor_did_is_named_and_is_not_cut_away() {
+    for (bytes, named) in [
+        (
+            &b"\xef\xbb\xbf*1\r\n$8\r\nFLUSHALL\r\n"[..],
+            "byte-order mark",
+        ),
+        (b"\xff\xfe*\x001\x00\r\x00\n\x00", "UTF-16"),
+        (b"*1\n$8\nFLUSHALL\n", "changed to LF"),
+    ] {
+        let log = Aof::of_bytes(bytes);
+        run("audit", &log.path, "").exits(1).says(named);
+        run("check", &log.path, "--fix").exits(1).says(named);
+        assert_eq!(fs::read(&log.path).unwrap(), bytes);
+    }
 }

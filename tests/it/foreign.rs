@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use crate::proxy::files_under;
-use crate::support::{Flavor, Generator, Server, oracle, tools, wait_until};
+use crate::support::{Family, Flavor, Generator, Server, oracle, tools, wait_until};
 use crate::tool::{Aof, audit, column, run, send};
 
 on_every_server!(
@@ -82,8 +82,7 @@ fn assert_replays(server: &Server) {
 
 /// What a server logs for streams does not rebuild their counters, so those stay out of it.
 fn write_at_random(server: &Server, seed: u64) {
-    let mut generator =
-        Generator::new(seed, server.flavor).without(&[crate::support::Family::Streams]);
+    let mut generator = Generator::new(seed, server.flavor).without(&[Family::Streams]);
     server.client().pipeline(&generator.batch(1500));
 }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::proxy::{self, Proxy};
 use crate::support::oracle::{self, Snapshot};
-use crate::support::{Flavor, Generator, Server, now_ms, wait_until};
+use crate::support::{Family, Flavor, Generator, Server, now_ms, wait_until};
 use crate::tool::{Aof, Background, Cluster, audit, column, moment, run, send};
 
 const PAST: &str = "1600000000000";
@@ -12,6 +12,7 @@ const FUTURE: i64 = 4_102_444_800_000;
 
 on_every_server!(
     a_random_run_replays_exactly,
+    a_run_with_racing_deadlines_replays_exactly,
     past_deadlines_wait_for_the_end_of_the_replay
 );
 
@@ -50,16 +51,32 @@ fn a_random_run_replays_exactly(flavor: Flavor) {
         "replay",
         &proxy.dir(),
         &target,
-        "--since 0 --key *[02468] --db 0,1",
+        "--since 0 --key *:a --db 0,1",
     )
     .exits(0);
     let mut expected = Snapshot::take(&mut backend.client());
     expected
         .keys
-        .retain(|(db, key), _| *db < 2 && key.last().is_some_and(|last| b"02468".contains(last)));
+        .retain(|(db, key), _| *db < 2 && key.ends_with(b":a"));
     expected.libraries.clear();
     assert!(!expected.keys.is_empty());
     oracle::assert_same_snapshot(&expected, &Snapshot::take(&mut target.client()));
+}
+
+/// From our log, and from the one that the backend wrote for the same run.
+fn a_run_with_racing_deadlines_replays_exactly(flavor: Flavor) {
+    let backend = Server::start_with(flavor, &["--appendonly", "yes"]);
+    let proxy = Proxy::start(&backend);
+    let generator = Generator::new(12, flavor).without(&[Family::Streams]);
+    let (mut generator, mut client) = (generator.short_ttls(), proxy.client());
+    for _ in 0..100 {
+        client.pipeline(&generator.batch(20));
+    }
+    for log in [&proxy.dir(), backend.dir()] {
+        let target = Server::start(flavor);
+        send("replay", log, &target, "").exits(0);
+        oracle::assert_same(&backend, &target);
+    }
 }
 
 fn past_deadlines_wait_for_the_end_of_the_replay(flavor: Flavor) {
@@ -332,4 +349,27 @@ fn a_slot_that_moves_during_a_replay_is_followed() {
         cluster.0[1].client().ok("LRANGE {b}new 0 -1").words(),
         "1 2 3"
     );
+}
+
+#[test]
+fn a_random_run_on_one_server_replays_exactly_into_a_cluster() {
+    let (backend, proxy) = proxy::pair(Flavor::Redis70);
+    proxy
+        .client()
+        .pipeline(&Generator::new(13, Flavor::Redis70).batch(4000));
+    let cluster = Cluster::start();
+    send(
+        "replay",
+        &proxy.dir(),
+        &cluster.0[0],
+        "--db 0 --split-transactions",
+    )
+    .exits(0);
+    let [mut expected, mut actual, rest] =
+        [&backend, &cluster.0[0], &cluster.0[1]].map(|server| Snapshot::take(&mut server.client()));
+    expected.keys.retain(|(db, _), _| *db == 0);
+    expected.libraries.clear();
+    actual.keys.extend(rest.keys);
+    assert!(!expected.keys.is_empty());
+    oracle::assert_same_snapshot(&expected, &actual);
 }

@@ -273,6 +273,8 @@ fn a_time_in_a_gap_gets_a_warning() {
     };
     assert!(warnings(inside).contains("falls in a gap") && warnings(inside).contains("log_off"));
     assert!(!warnings(before).contains("gap") && !warnings(now_ms()).contains("gap"));
+    let reaching_in = audit(&proxy.dir(), &format!("--since {inside} --until {inside}"));
+    assert_eq!(column(&reaching_in, "/reason"), "log_off");
 }
 
 #[test]

@@ -82,17 +82,23 @@ impl<'a> Source<'a> {
         options: &Options,
         summary: &mut Summary,
     ) -> Result<(), Error> {
+        let mut show = |lines: &mut Vec<u8>, entry: &Entry| {
+            self.time_ms = entry.time_ms;
+            match (options.summary, options.json) {
+                (true, _) => summary.add(entry),
+                (_, true) => json::write(lines, entry, self.dir, options.redact),
+                (_, false) => lines::write(lines, entry, self.dir, options.redact),
+            }
+        };
         self.halt = self.stream.read(|event: Event, _| {
-            self.selector.entries(event, &mut |entry: &Entry| {
-                self.time_ms = entry.time_ms;
-                match (options.summary, options.json) {
-                    (true, _) => summary.add(entry),
-                    (_, true) => json::write(&mut self.lines, entry, self.dir, options.redact),
-                    (_, false) => lines::write(&mut self.lines, entry, self.dir, options.redact),
-                }
-            });
+            self.selector
+                .entries(event, &mut |entry| show(&mut self.lines, entry));
             Ok(self.lines.len() < enough)
         })?;
+        if self.halt != Halt::Paused {
+            self.selector
+                .show_earlier_gaps(&mut |entry| show(&mut self.lines, entry));
+        }
         Ok(())
     }
 }

@@ -8,8 +8,8 @@ use super::Options;
 use super::entry::Entry;
 use crate::aof::{Cause, Effect, Layout, Position, Record, Unit};
 use crate::history::filter::{dbs_replaced, keys_of};
-use crate::history::stream::{Event, GapEdge, Range, Stream};
-use crate::history::{EntryType, Error, Keys, dataset};
+use crate::history::stream::{Event, GapEdge, Stream};
+use crate::history::{EntryType, Error, Keys, Range, dataset};
 use crate::resp::Cmd;
 
 pub struct Selector<'a> {
@@ -20,6 +20,8 @@ pub struct Selector<'a> {
     /// The first record read, until the log before it has been searched for more homes.
     unsearched_before: Option<Position>,
     has_started: bool,
+    /// Gaps that opened before `--since`, and are still open.
+    earlier_gaps: Vec<GapEdge>,
     pub shown: u64,
     pub gaps_not_shown: u64,
 }
@@ -52,6 +54,7 @@ impl<'a> Selector<'a> {
             homes: Vec::new(),
             unsearched_before: None,
             has_started: false,
+            earlier_gaps: Vec::new(),
             shown: 0,
             gaps_not_shown: 0,
         }
@@ -70,6 +73,7 @@ impl<'a> Selector<'a> {
             Event::Record(record) if is_in_time(record.time_ms) => {
                 if !std::mem::replace(&mut self.has_started, true) {
                     self.unsearched_before = Some(record.position);
+                    self.show_earlier_gaps(show);
                 }
                 if self.options.keys.is_all() || self.any_chosen(record.effects()) {
                     self.record(record, show);
@@ -84,16 +88,30 @@ impl<'a> Selector<'a> {
     }
 
     fn gap(&mut self, edge: GapEdge, show: &mut dyn FnMut(&Entry)) {
+        let range = self.options.range;
+        if range.has_begun(edge.position, Some(edge.time_ms)) {
+            self.show_earlier_gaps(show);
+            self.show_gap(edge, show);
+        } else if range.since_ms.is_some() {
+            self.earlier_gaps.retain(|open| open.reason != edge.reason);
+            self.earlier_gaps.extend(edge.open.then_some(edge));
+        }
+    }
+
+    /// Call once the range has begun, or the log has ended.
+    pub fn show_earlier_gaps(&mut self, show: &mut dyn FnMut(&Entry)) {
+        for edge in std::mem::take(&mut self.earlier_gaps) {
+            self.show_gap(edge, show);
+        }
+    }
+
+    fn show_gap(&mut self, edge: GapEdge, show: &mut dyn FnMut(&Entry)) {
         let Options {
-            range,
             keys,
             senders,
             types,
             ..
         } = self.options;
-        if !range.has_begun(edge.position, Some(edge.time_ms)) {
-            return;
-        }
         let is_unfiltered = types.is_empty() && keys.is_all() && senders.is_all();
         if !is_unfiltered && !types.contains(&EntryType::Gap) {
             self.gaps_not_shown += u64::from(edge.open);

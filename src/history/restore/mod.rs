@@ -133,6 +133,14 @@ pub fn run(path: &Path, destination: &Destination, options: &Options) -> Result<
             ));
         }
     };
+    // A file may be loaded where the backend runs, and its clock may be behind ours.
+    let is_for_backend = sender.is_none() && !options.shift_ttl;
+    let now_ms = now_ms
+        + if is_for_backend {
+            stream.state.clock_offset_ms.clamp(-now_ms, 0)
+        } else {
+            0
+        };
     let selection = Selection {
         shadow: &shadow,
         keys: &options.keys,

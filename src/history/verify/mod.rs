@@ -3,10 +3,13 @@
 //! A key that differs is only a suspect, since the log trails the server. It is reported if it
 //! differs again, and the log then goes on for a while without touching it.
 
+mod compare;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
+use compare::{difference, one_sided};
 use tokio::runtime::Runtime;
 
 use super::dataset::{self, Dataset};
@@ -17,7 +20,7 @@ use crate::backend::{Connection, Target};
 use crate::capture::Server;
 use crate::mirror::fetch::{self, FetchError, Source};
 use crate::resp::{Cmd, Reply, parse_db};
-use crate::shadow::{Entry, Shadow};
+use crate::shadow::Shadow;
 
 const KEYS_PER_TRIP: usize = 256;
 /// The log's time to catch up after each look. The last outlasts `--aof-postpone-flush`.
@@ -321,49 +324,4 @@ fn touch(suspects: &mut Suspects, db: u32, args: &[&[u8]]) {
         keys.values_mut()
             .for_each(|suspect| suspect.is_touched = true);
     }
-}
-
-fn one_sided(is_logged: bool, is_live: bool) -> Option<&'static str> {
-    match (is_logged, is_live) {
-        (true, false) => Some("only in the log"),
-        (false, true) => Some("only on the backend"),
-        _ => None,
-    }
-}
-
-/// What is about to expire does not count: each side drops it in its own time.
-fn difference(
-    logged: Option<Entry>,
-    live: Option<Entry>,
-    now_ms: i64,
-    tolerance_ms: i64,
-) -> Option<String> {
-    let compare = |logged: Option<Entry>, live: Option<Entry>| match logged.zip(live) {
-        Some((logged, live)) => logged
-            .difference(live, tolerance_ms)
-            .map(|what| format!("differs in {what}")),
-        None => one_sided(logged.is_some(), live.is_some()).map(String::from),
-    };
-    compare(logged, live)?;
-    let [logged, live] = [logged, live].map(|entry| without_expired(entry, now_ms + tolerance_ms));
-    compare(logged.get(0, b""), live.get(0, b""))
-}
-
-/// A copy under the empty key, less all that expires before `before_ms`.
-fn without_expired(entry: Option<Entry>, before_ms: i64) -> Shadow {
-    let mut copy = Shadow::default();
-    if let Some(entry) = entry.filter(|entry| {
-        entry
-            .deadline()
-            .is_none_or(|deadline| deadline.at_ms >= before_ms)
-    }) {
-        // Neither can fail: they are the shadow's own commands, on a key of the right type.
-        entry.commands(b"", &mut |args| {
-            let _ = copy.apply(0, args);
-        });
-        for (field, _) in entry.fields_due(before_ms) {
-            let _ = copy.apply(0, &[b"HDEL", b"", &field]);
-        }
-    }
-    copy
 }
