@@ -1,5 +1,6 @@
 //! `aofmirror replay`.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::proxy::{self, Proxy};
@@ -72,11 +73,15 @@ fn a_run_with_racing_deadlines_replays_exactly(flavor: Flavor) {
     for _ in 0..100 {
         client.pipeline(&generator.batch(20));
     }
-    for log in [&proxy.dir(), backend.dir()] {
+    let assert_replays = |log: &Path| {
         let target = Server::start(flavor);
         send("replay", log, &target, "").exits(0);
         oracle::assert_same(&backend, &target);
-    }
+    };
+    assert_replays(&proxy.dir());
+    // Redis's own log does not always load to what it held, so there the loaded state is the truth.
+    backend.client().ok("DEBUG LOADAOF");
+    assert_replays(backend.dir());
 }
 
 fn past_deadlines_wait_for_the_end_of_the_replay(flavor: Flavor) {
