@@ -4,18 +4,19 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::LazyLock;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::Error;
 
-/// It draws only on a terminal.
+/// It draws only on a terminal, and only once there is progress, so quick runs do not flicker.
 static BAR: LazyLock<ProgressBar> = LazyLock::new(|| {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% eta {eta}");
-    ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+    ProgressBar::hidden().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 });
 
 /// Starts the bar anew, for `total` units of work.
 pub fn start_progress(what: &'static str, total: u64) {
+    BAR.set_draw_target(ProgressDrawTarget::hidden());
     BAR.reset();
     BAR.set_length(total);
     BAR.set_message(what);
@@ -27,6 +28,9 @@ pub fn add_work(units: u64) {
 
 pub fn advance(units: u64) {
     if !BAR.is_finished() {
+        if BAR.position() == 0 {
+            BAR.set_draw_target(ProgressDrawTarget::stderr());
+        }
         BAR.inc(units);
     }
 }

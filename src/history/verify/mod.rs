@@ -206,7 +206,8 @@ impl Verifier<'_> {
                 keys,
                 &mut live,
             ));
-            if let Some((key, cause)) = fetched.map_err(|error| self.fetch_error(error))?.first() {
+            let unread = fetched.map_err(|error| self.fetch_error(error))?;
+            if let Some((key, cause)) = unread.iter().find(|(_, cause)| cause.contains("NOPERM")) {
                 return Err(self.refusal(&format!("to read {}", text::word(key)), cause));
             }
             let now_ms = time::now_ms() + self.source.clock_offset_ms;
@@ -217,6 +218,13 @@ impl Verifier<'_> {
                 {
                     self.suspect(Some(db), key, difference);
                 }
+            }
+            for (key, cause) in unread {
+                self.suspect(
+                    Some(db),
+                    &key,
+                    format!("cannot be read: {}", cause.escape_debug()),
+                );
             }
         }
         Ok(())
