@@ -36,9 +36,9 @@ fn read(file: &[u8]) -> Option<(usize, Option<usize>)> {
                 .flat_map(|step| step.effects())
                 .eq(record.effects())
         );
+        assert!((next_offset..file.len() as u64).contains(&record.position.offset));
+        next_offset = record.position.offset + 1;
         for step in record.steps() {
-            assert!((next_offset..file.len() as u64).contains(&step.position.offset));
-            next_offset = step.position.offset + 1;
             assert!(step.effects().len() > 0 && step.effects().all(|each| !each.args().is_empty()));
         }
     }

@@ -12,6 +12,7 @@ mod fork;
 mod format;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod gaps;
 mod layout;
 mod log;
 mod manifest;
@@ -29,11 +30,10 @@ mod writer;
 
 pub use base::create;
 pub use error::Error;
-pub use format::{Header, Part};
 pub use layout::{Generation, Layout, LogFile};
 pub use log::Log;
-pub use reader::{Effect, Entry, LoggedStep, Mark, Note, Reader, Record, Torn, TornKind};
-pub use record::{Cause, Client, Gap, Hole, Position, Reason, Step, Unit};
-pub use recovery::{Checked, Contents, Problem, check, fix};
+pub use reader::{Effect, Entry, LoggedStep, Note, Reader, Record};
+pub use record::{Cause, Client, Gap, Position, Reason, Step, Unit};
+pub use recovery::{Checked, Problem, check, fix};
 pub use rewrite::RewriteRequest;
 pub use writer::WriteJob;

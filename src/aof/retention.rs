@@ -123,6 +123,8 @@ pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generatio
     let max_age_ms = i64::try_from(limits.max_age.as_millis()).unwrap_or(i64::MAX);
     let mut kept = generations.split_off(generations.len() - 1);
     let (mut size, mut is_beyond, mut dropped) = (0, false, Vec::new());
+    // Until a file has been moved, the manifest that let go of it may not be durable.
+    let is_retired = |file: &LogFile| file.path.starts_with(&dir.history);
     let mut ended_ms = kept[0].time_ms();
     for generation in generations.into_iter().rev() {
         let is_old = ended_ms.is_some_and(|ms| now_ms.saturating_sub(ms) > max_age_ms);
@@ -131,7 +133,7 @@ pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generatio
             size += generation.size();
             is_beyond |= is_old || size > limits.max_bytes;
         }
-        match is_beyond && generation.seals.is_empty() {
+        match is_beyond && generation.seals.is_empty() && generation.files().all(is_retired) {
             true => dropped.push(generation),
             false => kept.push(generation),
         }
@@ -143,21 +145,19 @@ pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generatio
         .next()
         .or(kept.last())
         .map(|each| each.position().file);
-    delete(dir, orphans.iter().filter(|file| Some(file.seq) < oldest))?;
+    for file in orphans
+        .iter()
+        .filter(|file| is_retired(file) && Some(file.seq) < oldest)
+    {
+        disk::remove(&file.path)?;
+    }
     for generation in dropped.iter().rev() {
         // The base goes first, so that what a crash leaves is not taken for a whole generation.
-        delete(dir, generation.files())?;
+        generation
+            .files()
+            .try_for_each(|file| disk::remove(&file.path))?;
         let (from, size) = (generation.position(), generation.size());
         info!(%from, size, "dropped the oldest generation from the history");
     }
     Ok(kept)
-}
-
-fn delete<'a>(dir: &Paths, files: impl Iterator<Item = &'a LogFile>) -> Result<(), Error> {
-    for name in files.filter_map(|file| file.path.file_name()) {
-        // It may be on its way from the first place to the second.
-        disk::remove(&dir.log.join(name))?;
-        disk::remove(&dir.history.join(name))?;
-    }
-    Ok(())
 }

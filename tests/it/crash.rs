@@ -163,7 +163,11 @@ fn a_kill_at_each_step_of_turning_the_log_on_leaves_it_whole_or_known_to_be_stal
 
 #[test]
 fn power_loss_costs_nothing_under_always_and_two_seconds_at_most_under_everysec() {
-    for (policy, flags, allowance) in [("always", &OFTEN[..], 0), ("everysec", &[], 2)] {
+    for (policy, flags, allowance) in [
+        ("always", &OFTEN[..], 0),
+        ("everysec", &OFTEN, 2),
+        ("everysec", &[], 2),
+    ] {
         let flags = [flags, &["--appendfsync", policy]].concat();
         let (_backend, mut proxy, faults) = faults::start(&flags);
         let allowance = Duration::from_secs(allowance);

@@ -222,6 +222,31 @@ fn a_rewrite_that_fills_the_disk_leaves_the_old_log_and_is_tried_again() {
 }
 
 #[test]
+fn a_large_base_is_synced_as_it_is_written_unless_that_is_turned_off() {
+    let (_backend, proxy, faults) = faults::start(&[]);
+    repeat(
+        &mut proxy.client(),
+        40,
+        &format!("SET key:# {}", "x".repeat(1 << 20)),
+    );
+    for (seq, is_on, first_sync_mib) in [(2, "yes", 32), (3, "no", 40)] {
+        let setting = format!("MIRROR CONFIG SET aof-rewrite-incremental-fsync {is_on}");
+        proxy.client().ok(&setting);
+        faults.on("stall-fsync", "base");
+        start_stalled_rewrite(&proxy);
+        let path = proxy
+            .dir()
+            .join(format!("appendonlydir/temp-appendonly.aof.{seq}.base.aof"));
+        let written_mib = || fs::metadata(&path).unwrap().len() >> 20;
+        wait_until("the first fsync", || written_mib() >= first_sync_mib);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        assert!(written_mib() <= first_sync_mib + 1);
+        faults.off("stall-fsync");
+        proxy.wait_metric(OK, |count| count == f64::from(seq - 1));
+    }
+}
+
+#[test]
 fn no_appendfsync_on_rewrite_puts_fsyncs_off_until_the_rewrite_ends() {
     let (_backend, proxy, faults) = faults::start(&["--no-appendfsync-on-rewrite", "yes"]);
     faults.on("stall-write", "base");

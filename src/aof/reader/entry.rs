@@ -62,7 +62,7 @@ impl Note {
 /// One or more steps that load together or not at all.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
-    /// Also that of its first step.
+    /// Its steps share it, since the stream can be resumed only between records.
     pub position: Position,
     /// `None` in a file that Redis wrote without timestamps; with them, whole seconds.
     pub time_ms: Option<i64>,
@@ -75,7 +75,6 @@ pub struct Record<'a> {
 /// wrote, each command is a write of its own with no client.
 #[derive(Clone, Copy)]
 pub struct LoggedStep<'a> {
-    pub position: Position,
     pub step: Step<'a>,
     bytes: &'a [u8],
     effects: &'a [EffectIndex],
@@ -120,10 +119,6 @@ impl<'a> Record<'a> {
     fn step(self, index: &'a StepIndex) -> LoggedStep<'a> {
         let script = |at: usize| self.bytes.get(at..)?.first_chunk();
         LoggedStep {
-            position: Position {
-                file: self.position.file,
-                offset: self.position.offset + index.at as u64,
-            },
             step: Step {
                 cause: index.cause,
                 client: index.slot.and_then(|slot| self.parser.client(slot)),

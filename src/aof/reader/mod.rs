@@ -104,7 +104,8 @@ impl<R: Read + Seek> Reader<R> {
     /// another call goes on if the file has grown. A base of ours that is cut short is an error.
     #[inline]
     pub fn next(&mut self) -> Result<Option<Entry<'_>>, Error> {
-        self.peek()?;
+        self.window.consume(std::mem::take(&mut self.yielded));
+        while self.found.is_none() && self.parse_next()? {}
         let Some((item, len)) = self.found.take() else {
             return Ok(None);
         };
@@ -128,20 +129,6 @@ impl<R: Read + Seek> Reader<R> {
             })),
             Item::Header(_) | Item::End | Item::Other => None,
         })
-    }
-
-    /// Passes over entries, keeping the client table, so that the next one is the first that
-    /// ends after `offset`: for the position of a step, its record.
-    pub fn skip_to(&mut self, offset: u64) -> Result<(), Error> {
-        loop {
-            self.peek()?;
-            match self.found {
-                Some((_, len)) if self.window.offset() + len as u64 <= offset => {
-                    (self.found, self.yielded) = (None, len);
-                }
-                _ => return Ok(()),
-            }
-        }
     }
 
     /// What the file says about itself, reading no more than its first batch. `None` if Redis
@@ -169,13 +156,6 @@ impl<R: Read + Seek> Reader<R> {
     /// Whether all that was read so far is under checksums.
     pub fn is_checksummed(&self) -> bool {
         self.expect != Expect::Plain
-    }
-
-    #[inline]
-    fn peek(&mut self) -> Result<(), Error> {
-        self.window.consume(std::mem::take(&mut self.yielded));
-        while self.found.is_none() && self.parse_next()? {}
-        Ok(())
     }
 
     /// Parses one more piece. False at the end of the file.

@@ -14,7 +14,6 @@ const MALFORMED: Flaw = Flaw::Bad("an annotation is malformed");
 
 /// Offsets are from the start of the record.
 pub struct StepIndex {
-    pub at: usize,
     pub cause: Cause,
     pub slot: Option<usize>,
     /// In [`Parser::names`].
@@ -116,14 +115,13 @@ impl Parser {
                     return Err(Flaw::Bad("EXEC comes without MULTI"));
                 }
                 self.steps.retain(|step| !step.effects.is_empty());
-                let Some(first) = self.steps.first_mut() else {
+                if self.steps.is_empty() {
                     return Ok((Item::Other, at));
-                };
-                first.at = 0;
+                }
                 return Ok((Item::Record(unit), at));
             } else {
                 if !annotated {
-                    self.push_step(frame.start);
+                    self.push_step();
                 }
                 self.effect(name, frame);
                 if !self.in_block {
@@ -135,9 +133,8 @@ impl Parser {
     }
 
     #[inline]
-    fn push_step(&mut self, at: usize) {
+    fn push_step(&mut self) {
         self.steps.push(StepIndex {
-            at,
             cause: Cause::Write,
             slot: None,
             command: 0..0,
@@ -161,7 +158,7 @@ impl Parser {
     /// Starts a step from the fields of the `#S:` line at `at`.
     #[inline]
     fn step(&mut self, fields: &[u8], at: usize, unit: &mut Unit) -> Result<(), Flaw> {
-        self.push_step(at);
+        self.push_step();
         let last = self.steps.len() - 1;
         let step = &mut self.steps[last];
         let mut field_at = at + b"#S:".len();

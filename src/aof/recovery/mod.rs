@@ -24,7 +24,7 @@ use tracing::{info, warn};
 
 pub use self::fix::fix;
 use self::progress::Progress;
-pub use self::verify::{Checked, Contents, Problem, check};
+pub use self::verify::{Checked, Problem, check};
 use super::encoder::Encoder;
 use super::error::{During, Error};
 use super::format::{Header, Part};

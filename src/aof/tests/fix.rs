@@ -46,7 +46,7 @@ fn damage_is_cut_away_with_all_that_follows_and_leaves_a_gap() {
     assert_eq!(kept[1], damaged[1]);
     assert_eq!(rig.stream(), "a log_error+");
     assert_eq!(rig.reopen(), "a");
-    assert!(rig.log().was_stale());
+    assert!(rig.was_stale());
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn without_history_a_damaged_base_leaves_an_empty_log_that_says_so() {
     rig.fix();
     assert_eq!(names(&rig.dir.set_aside()), "3.base.from-0 3.incr.from-0");
     assert_eq!(rig.reopen(), "");
-    assert!(rig.log().was_stale());
+    assert!(rig.was_stale());
 }
 
 #[test]

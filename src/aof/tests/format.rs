@@ -27,10 +27,9 @@ fn show_step(time_ms: i64, unit: Unit, step: &Step, effects: &[(u32, &[u8])]) ->
 /// Steps and marks, each with its offset.
 type Found = Vec<(u64, String)>;
 
-/// What a file holds from an offset on, and how the file ends.
-fn read_all(bytes: &[u8], from: u64) -> Result<(Found, Option<Torn>), Error> {
+/// What a file holds, and how the file ends.
+fn read_all(bytes: &[u8]) -> Result<(Found, Option<Torn>), Error> {
     let (mut reader, mut found) = (reader_of(bytes), Vec::new());
-    reader.skip_to(from)?;
     while let Some(entry) = reader.next()? {
         match entry {
             Entry::Mark(mark) => {
@@ -43,7 +42,7 @@ fn read_all(bytes: &[u8], from: u64) -> Result<(Found, Option<Torn>), Error> {
                 let effects: Vec<_> = step.effects().map(|e| (e.db, e.frame)).collect();
                 let time_ms = record.time_ms.unwrap_or(-1);
                 (
-                    step.position.offset,
+                    record.position.offset,
                     show_step(time_ms, record.unit, &step.step, &effects),
                 )
             })),
@@ -53,7 +52,7 @@ fn read_all(bytes: &[u8], from: u64) -> Result<(Found, Option<Torn>), Error> {
 }
 
 fn texts(bytes: &[u8]) -> Vec<String> {
-    let found = read_all(bytes, 0).unwrap().0;
+    let found = read_all(bytes).unwrap().0;
     found.into_iter().map(|(_, text)| text).collect()
 }
 
@@ -186,18 +185,13 @@ fn stock_servers_load_random_records_whatever_their_clients_are_called() {
 }
 
 #[test]
-fn every_position_resumes_with_the_client_table_intact() {
+fn a_position_is_where_its_record_or_mark_starts() {
     let (bytes, _) = random_file(1, 40, 10);
-    let (all, _) = read_all(&bytes, 0).unwrap();
-    assert!(all.is_sorted_by(|a, b| a.0 < b.0));
-    for (index, &(offset, _)) in all.iter().enumerate() {
-        let (mut rest, _) = read_all(&bytes, offset).unwrap();
-        assert!(
-            rest.len() < all.len() - index + 3,
-            "more than the step's record came again"
-        );
-        rest.retain(|(at, _)| *at >= offset);
-        assert_eq!(rest, all[index..]);
+    let (all, _) = read_all(&bytes).unwrap();
+    assert!(all.is_sorted_by_key(|found| found.0));
+    for (offset, text) in all {
+        let line = &bytes[offset as usize..];
+        assert!(line.starts_with(b"#") && line.starts_with(b"#S:") == text.contains("Step"));
     }
 }
 
@@ -206,7 +200,7 @@ fn one_flipped_bit_anywhere_is_damage() {
     for mut bytes in [random_file(2, 5, 6).0, take(&mut start()), small_base()] {
         for bit in 0..bytes.len() * 8 {
             bytes[bit / 8] ^= 1 << (bit % 8);
-            match read_all(&bytes, 0) {
+            match read_all(&bytes) {
                 Err(Error::Damage { offset, .. }) => assert!(offset <= bit as u64 / 8),
                 other => panic!("bit {bit} of {} gave {other:?}", bytes.escape_ascii()),
             }
@@ -221,12 +215,12 @@ fn a_file_cut_at_any_byte_is_torn_with_or_without_zeros_after_it() {
     for len in 0..=bytes.len() {
         for zeros in [0, 5000] {
             let file = [&bytes[..len], &vec![0; zeros]].concat();
-            let (found, torn) = read_all(&file, 0).unwrap();
+            let (found, torn) = read_all(&file).unwrap();
             let found: Vec<_> = found.into_iter().map(|(_, text)| text).collect();
             assert!(expected.starts_with(&found));
             let sound = torn.map_or(file.len(), |torn| torn.offset as usize);
             assert!(sound <= len, "{len} {zeros}");
-            assert_eq!(read_all(&file[..sound], 0).unwrap().1, None);
+            assert_eq!(read_all(&file[..sound]).unwrap().1, None);
             assert_eq!(texts(&file[..sound]), found);
         }
     }
@@ -237,7 +231,7 @@ fn a_base_cut_anywhere_after_its_header_is_damage() {
     let bytes = small_base();
     assert_eq!(texts(&bytes).len(), 1);
     for len in Header::new(Part::Base, 1, START_MS).start_file().len()..bytes.len() {
-        assert!(read_all(&bytes[..len], 0).unwrap_err().is_damage());
+        assert!(read_all(&bytes[..len]).unwrap_err().is_damage());
     }
 }
 
@@ -251,7 +245,7 @@ fn a_missing_or_repeated_batch_is_damage() {
     });
     assert_eq!(texts(&[&head[..], &first, &second].concat()).len(), 2);
     for batches in [[&head[..], &second, &[]], [&head, &first, &first]] {
-        assert!(read_all(&batches.concat(), 0).unwrap_err().is_damage());
+        assert!(read_all(&batches.concat()).unwrap_err().is_damage());
     }
 }
 
@@ -291,12 +285,12 @@ fn a_reader_goes_on_when_the_file_grows_or_its_torn_tail_is_replaced() {
             match entry {
                 Entry::Mark(mark) => positions.push(mark.position.offset),
                 Entry::Record(record) => {
-                    positions.extend(record.steps().map(|s| s.position.offset))
+                    positions.extend(record.steps().map(|_| record.position.offset))
                 }
             }
         }
     }
-    let (all, _) = read_all(&bytes, 0).unwrap();
+    let (all, _) = read_all(&bytes).unwrap();
     assert_eq!(positions, Vec::from_iter(all.into_iter().map(|(at, _)| at)));
 }
 
@@ -334,7 +328,7 @@ fn a_file_that_redis_wrote_reads_with_its_timestamps_and_transactions() {
     ];
     assert_eq!(texts(&whole), expected);
     for len in start.len() + block[0].len()..whole.len() {
-        let torn = read_all(&whole[..len], 0).unwrap().1.unwrap();
+        let torn = read_all(&whole[..len]).unwrap().1.unwrap();
         assert_eq!(
             (torn.offset, torn.kind),
             (start.len() as u64, TornKind::Transaction)
@@ -352,7 +346,7 @@ fn random_damage_gives_an_error_or_a_prefix_and_never_a_panic() {
         let junk = (0..rng.usize(..4)).map(|_| b"0f\r\n$9\0"[rng.usize(..7)]);
         let junk: Vec<u8> = junk.collect();
         file.splice(at..file.len().min(at + rng.usize(..30)), junk);
-        if read_all(&file, 0).is_ok() {
+        if read_all(&file).is_ok() {
             assert!(expected.starts_with(&texts(&file)));
         }
     }
@@ -364,7 +358,7 @@ fn a_declared_length_allocates_nothing() {
         "*1\r\n$99999999999999999\r\nx",
         "*99999999999999999\r\n$1\r\nx\r\n",
     ] {
-        assert_eq!(read_all(file.as_bytes(), 0).unwrap().1.unwrap().offset, 0);
+        assert_eq!(read_all(file.as_bytes()).unwrap().1.unwrap().offset, 0);
     }
 }
 

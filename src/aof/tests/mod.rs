@@ -16,7 +16,10 @@ use std::time::Instant;
 
 use tempfile::TempDir;
 
+use super::format::{Header, Part};
 use super::paths::Paths;
+use super::reader::{Mark, Torn, TornKind};
+use super::record::Hole;
 use super::*;
 use crate::config::LogSettings;
 use crate::metrics::Metrics;
@@ -104,6 +107,11 @@ impl Rig {
 
     fn log(&mut self) -> &mut Log {
         self.log.as_mut().unwrap()
+    }
+
+    /// Whether the start found that the log lacks writes.
+    fn was_stale(&mut self) -> bool {
+        self.log().open_gaps == [Gap::Sync]
     }
 
     fn configure(&mut self, change: impl FnOnce(&mut LogSettings)) {

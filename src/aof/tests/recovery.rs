@@ -216,7 +216,7 @@ fn a_generation_that_was_to_end_a_gap_is_deleted_if_it_never_came_into_force() {
         .store(&rig.dir.manifest())
         .unwrap();
     assert_eq!(rig.reopen(), "a");
-    assert!(rig.log().was_stale());
+    assert!(rig.was_stale());
     assert_eq!(names(&rig.dir.log), "1.base 1.incr manifest");
 }
 
@@ -273,7 +273,7 @@ fn a_log_that_ended_while_off_is_not_taken_for_whole() {
     }
     rig.settings.appendonly = true;
     assert_eq!(rig.reopen(), "a");
-    assert!(rig.log().was_stale());
+    assert!(rig.was_stale());
     assert_eq!(rig.stream(), "a log_off+ sync+ log_off-");
 }
 
@@ -287,7 +287,7 @@ fn a_gap_that_has_only_a_marker_is_written_into_the_log() {
     fs::write(rig.dir.hole_marker(hole), "").unwrap();
     assert_eq!(rig.layout().current().hole, Some(hole));
     rig.open().unwrap();
-    assert!(rig.log().was_stale());
+    assert!(rig.was_stale());
     rig.close();
     assert_eq!(rig.stream(), "a log_error+ sync+ log_error-");
     assert_eq!(rig.layout().current().hole, None);

@@ -99,8 +99,10 @@ fn each_file_repeats_open_gaps_and_the_clock_offset() {
 fn turning_the_log_on_counts_once_a_rewrite_is_done() {
     let mut rig = Rig::new();
     rig.set("a", "1");
+    rig.log().gap(now_ms(), Gap::Sync, true);
     rig.log().request_rewrite();
     rig.configure(|settings| settings.appendonly = false);
+    rig.log().gap(now_ms(), Gap::Sync, false);
     rig.set("b", "1");
     assert_eq!(rig.log().request_rewrite(), RewriteRequest::LogOff);
     assert!(rig.log().seal(now_ms()).is_err());
@@ -120,8 +122,12 @@ fn turning_the_log_on_counts_once_a_rewrite_is_done() {
     rig.set("d", "1");
 
     assert_eq!(rig.reopen(), "a b c d");
-    assert!(!rig.log().was_stale());
-    assert_eq!(rig.stream(), "a log_off+ log_off= log_off- d");
+    assert!(!rig.was_stale());
+    let closed = "sync- log_off- log_error- no_access-";
+    assert_eq!(
+        rig.stream(),
+        format!("a sync+ log_off+ log_off= {closed} d")
+    );
     let holes = Vec::from_iter(
         rig.layout()
             .generations
@@ -149,10 +155,7 @@ fn random_switching_always_ends_in_a_log_that_loads_to_the_dataset() {
         rig.run_until_rewritten();
         let expected = rig.data.clone();
         rig.open().unwrap();
-        assert!(
-            rig.data == expected && !rig.log().was_stale(),
-            "seed {seed}"
-        );
+        assert!(rig.data == expected && !rig.was_stale(), "seed {seed}");
         let verdicts = check(&rig.layout(), &mut |_| Ok(0), &mut |_| {}).unwrap();
         assert!(
             verdicts.iter().all(|each| each.problem.is_none()),
@@ -203,8 +206,23 @@ fn retention_drops_whole_oldest_generations_but_no_sealed_one() {
     let oldest = &rig.layout().generations[0];
     assert!(oldest.is_followed_by_dropped && oldest.seals == [sealed]);
     let mut reader = oldest.incrs[0].reader().unwrap();
-    reader.skip_to(sealed.offset).unwrap();
+    assert_eq!(describe(reader.next().unwrap().unwrap()), ["b"]);
     assert!(matches!(reader.next(), Ok(Some(Entry::Mark(mark))) if mark.position == sealed));
+}
+
+#[test]
+fn retention_leaves_files_that_have_not_reached_the_history() {
+    let mut rig = Rig::new();
+    rig.rewrite();
+    rig.close();
+    fs::rename(
+        rig.dir.history.join("appendonly.aof.1.incr.aof"),
+        rig.incr(1),
+    )
+    .unwrap();
+    let (max_age, max_bytes) = (Duration::ZERO, 0);
+    enforce(&rig.dir, Limits { max_age, max_bytes }, now_ms()).unwrap();
+    assert_eq!(rig.layout().generations[0].files().count(), 2);
 }
 
 #[test]

@@ -5,12 +5,11 @@
 
 mod io;
 mod outcome;
+mod start;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use tracing::warn;
 
 use self::io::{Chunk, Outcome};
 pub use self::io::{IncrFile, Rotation, WriteJob};
@@ -19,12 +18,8 @@ use super::error::Error;
 use super::manifest::Manifest;
 use super::paths::Paths;
 use super::record::Hole;
-use super::worker::Worker;
-use crate::config::{Fsync, LogSettings};
+use super::worker::{Wake, Worker};
 use crate::metrics::Metrics;
-
-/// How long an fsync may run before a write beside it counts as delayed.
-const SLOW_FSYNC: Duration = Duration::from_secs(2);
 
 /// How far the stream has got.
 #[derive(Clone, Copy, Default)]
@@ -121,7 +116,7 @@ impl Writer {
     pub fn new(
         tail: Tail,
         dir: Arc<Paths>,
-        wake: super::worker::Wake,
+        wake: Wake,
         metrics: Arc<Metrics>,
     ) -> std::io::Result<Writer> {
         let start = Progress {
@@ -291,135 +286,6 @@ impl Writer {
     pub fn retry_now(&mut self, now: Instant) {
         if let Some(fault) = &mut self.fault {
             fault.retry_at = now;
-        }
-    }
-
-    fn is_pausing(&self, now: Instant) -> bool {
-        (self.fault.as_ref()).is_some_and(|fault| fault.is_final || now < fault.retry_at)
-    }
-
-    /// The next write, if one is due.
-    #[inline]
-    pub fn next_write(&mut self, now: Instant, settings: &LogSettings) -> Option<WriteJob> {
-        let is_blocked = self.writing.is_some() || self.is_suspect || self.is_pausing(now);
-        let is_next = !matches!(self.queue.front(), Some(Queued::Rotate(_)));
-        if self.buffered_bytes() == 0 || is_blocked || !is_next {
-            return None;
-        }
-        if self.syncing.is_some() && !self.may_write_beside_fsync(now, settings) {
-            return None;
-        }
-        let chunk = match self.queue.pop_front() {
-            Some(Queued::Write(chunk)) => chunk,
-            _ => self.take_chunk()?,
-        };
-        (self.writing, self.postponed_since) = (Some(now), None);
-        Some(WriteJob {
-            incr: self.incr.clone(),
-            offset: self.written.len,
-            chunk,
-            report: self.worker.report.clone(),
-        })
-    }
-
-    fn may_write_beside_fsync(&mut self, now: Instant, settings: &LogSettings) -> bool {
-        match settings.appendfsync {
-            // Group commit: it could not be acknowledged before the next fsync anyway.
-            Fsync::Always => return false,
-            Fsync::Everysec if settings.aof_postpone_flush => {
-                let since = *self.postponed_since.get_or_insert(now);
-                if now.saturating_duration_since(since) < SLOW_FSYNC {
-                    return false;
-                }
-            }
-            Fsync::Everysec | Fsync::No => {}
-        }
-        if let Some(sync) = &mut self.syncing
-            && now.saturating_duration_since(sync.started) >= SLOW_FSYNC
-        {
-            self.metrics.delayed_fsync_total.inc();
-            if !std::mem::replace(&mut sync.is_reported_slow, true) {
-                warn!("an fsync is taking over 2 s (is the disk busy?); writing without waiting");
-            }
-        }
-        true
-    }
-
-    /// Starts what is due on the writer's thread.
-    #[inline]
-    pub fn start_due(&mut self, now: Instant, policy: Fsync) {
-        if self.running_chore.is_none() {
-            self.start_chore(now);
-        }
-        if self.syncing.is_some() || (self.is_suspect && self.writing.is_some()) {
-            return;
-        }
-        let may_retry = !self.is_pausing(now);
-        if self.is_suspect {
-            return self.start_sync(now, may_retry);
-        }
-        let is_rotation = |queued: &mut Queued| matches!(queued, Queued::Rotate(_));
-        if self.writing.is_none()
-            && may_retry
-            && let Some(Queued::Rotate(rotation)) = self.queue.pop_front_if(is_rotation)
-        {
-            return self.start_rotation(now, rotation);
-        }
-        let is_due = match policy {
-            Fsync::Always => true,
-            Fsync::Everysec => now.saturating_duration_since(self.last_sync).as_secs() >= 1,
-            Fsync::No => false,
-        };
-        let is_wanted = self.synced.mark < self.wanted_sync;
-        self.start_sync(now, self.unsynced.is_some() && (is_due || is_wanted));
-    }
-
-    fn begin_sync(&mut self, now: Instant) -> (Arc<IncrFile>, Arc<Metrics>) {
-        self.last_sync = now;
-        self.syncing = Some(RunningSync {
-            covers: self.written,
-            oldest: self.unsynced.take(),
-            started: now,
-            is_reported_slow: false,
-        });
-        (self.incr.clone(), self.metrics.clone())
-    }
-
-    #[inline]
-    fn start_sync(&mut self, now: Instant, is_due: bool) {
-        if !is_due {
-            return;
-        }
-        let from = match self.is_suspect {
-            true => self.synced.len,
-            false => self.written.len,
-        };
-        let suspect = from..self.written.len;
-        let (incr, metrics) = self.begin_sync(now);
-        self.worker.run(move || {
-            let rewritten = incr.write_again(suspect);
-            Outcome::Synced(rewritten.and_then(|()| incr.sync(&metrics.fsync_duration_seconds)))
-        });
-    }
-
-    /// Redis refuses a torn file that is not the last, so the old file is synced first.
-    fn start_rotation(&mut self, now: Instant, mut rotation: Rotation) {
-        self.writing = Some(now);
-        let ((incr, metrics), dir) = (self.begin_sync(now), self.dir.clone());
-        self.worker.run(move || {
-            let synced = incr.sync(&metrics.fsync_duration_seconds);
-            let published = synced.map(|()| rotation.publish(&dir));
-            Outcome::Rotated(rotation, published)
-        });
-    }
-
-    #[inline]
-    fn start_chore(&mut self, now: Instant) {
-        let is_due = |chore: &mut Chore| chore.mark <= self.synced.mark && chore.not_before <= now;
-        if let Some(chore) = self.chore.take_if(is_due) {
-            self.running_chore = Some(chore);
-            let dir = self.dir.clone();
-            (self.worker).run(move || Outcome::Noted(io::note_hole(&dir, chore.hole)));
         }
     }
 
