@@ -307,3 +307,17 @@ fn claiming_a_deleted_entry_loads_as_it_ran(flavor: Flavor) {
         proxy.assert_log_equals_backend(&backend);
     }
 }
+
+#[test]
+fn a_reply_that_waits_for_a_read_back_leaves_when_the_key_is_overwritten_first() {
+    let (backend, proxy) = pair(Flavor::Redis70);
+    let mut client = proxy.client();
+    client.ok("RPUSH list 2 1");
+    for (overwrite, reply) in [("DEL sorted", "2 1"), ("SET sorted v", "2 OK")] {
+        let replies = client.burst(&format!("SORT list STORE sorted; {overwrite}"));
+        assert_eq!(replies.words(), reply);
+        let replies = client.burst(&format!("MULTI; SORT list STORE sorted; {overwrite}; EXEC"));
+        assert_eq!(replies[3].words(), reply);
+    }
+    proxy.assert_log_equals_backend(&backend);
+}
