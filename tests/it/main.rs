@@ -71,6 +71,7 @@ mod restore;
 mod rewrite;
 mod scripting;
 mod soak;
+mod streams;
 mod tool;
 mod transport;
 mod twins;

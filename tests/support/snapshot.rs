@@ -91,7 +91,8 @@ fn read_keys(client: &mut Client, names: &[&[u8]]) -> Vec<(Vec<u8>, Key)> {
         let base_ms = if is_absolute { 0 } else { now_ms() };
         for (at, pair) in replies.chunks(2).enumerate() {
             let (name, kind) = (names[chunk * 100 + at], &kinds[chunk * 100 + at]);
-            if pair[1] == -2 {
+            // A hash lingers for a while after its last field has expired.
+            if pair[1] == -2 || (kind == "hash" && pair[0].items().is_empty()) {
                 continue;
             }
             let mut key = Key::new(kind, &pair[0]);
