@@ -1,8 +1,11 @@
 //! Hashes, and the deadlines of their fields.
+//!
+//! Redis 8.2 expires a field that a command looks at even while it loads a log, when the deadline
+//! that held at the time may be long past. So no effect reads a field that has a deadline.
 
 use super::deadline::{Lifetime, Options, Time};
-use super::work::{Work, text_or_null};
-use crate::resp::{Args, Cmd, is};
+use super::work::{Work, exact, text_or_null};
+use crate::resp::{Args, Cmd, is, parse_int};
 use crate::shadow::{Deadline, Entry};
 
 /// What the `HEXPIRE` family and `HPERSIST` reply for each field.
@@ -15,7 +18,8 @@ pub(super) fn capture(work: &mut Work) -> Option<()> {
         return None;
     };
     match (work.cmd, rest) {
-        (Cmd::HSet | Cmd::HIncrBy, _) => work.keep_counted()?,
+        (Cmd::HSet, _) => work.keep_counted()?,
+        (Cmd::HIncrBy, [field, step]) => increment(work, key, field, step)?,
         (Cmd::HMSet, _) => work.out.keep(None),
         (Cmd::HSetNx, [field, _]) => work.keep_unless_zero(|hash| has(hash, field))?,
         (Cmd::HDel, fields) => {
@@ -33,7 +37,7 @@ pub(super) fn capture(work: &mut Work) -> Option<()> {
         (Cmd::HGetEx, _) => get_ex(work, key, &Options::parse(rest)?)?,
         (Cmd::HPersist, _) => {
             let [changed, _] = outcomes(work, key, Options::parse(rest)?.fields)?;
-            push_fields(work, &[b"HPERSIST", key], &changed);
+            persist(work, key, &changed);
         }
         (Cmd::HExpire | Cmd::HPExpire | Cmd::HExpireAt | Cmd::HPExpireAt, [time, rest @ ..]) => {
             let options = &rest[rest.iter().position(|word| is(word, "FIELDS"))?..];
@@ -55,21 +59,53 @@ fn deadline(hash: Option<Entry>, field: &[u8]) -> Option<Deadline> {
     hash?.field_deadline(field)
 }
 
-/// Logs `head`, then `FIELDS`, the count and the fields, unless there are none.
-fn push_fields(work: &mut Work, head: &[&[u8]], fields: &[&[u8]]) {
-    let mut count = itoa::Buffer::new();
-    let mut head = Args::from_slice(head);
-    head.extend([b"FIELDS", count.format(fields.len()).as_bytes()]);
-    work.push_items(&head, fields, None);
+fn push_deadlines(work: &mut Work, key: &[u8], at_ms: i64, fields: &[&[u8]]) {
+    let (mut time, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
+    let (time, count) = (time.format(at_ms), count.format(fields.len()));
+    work.push_items(
+        &[
+            b"HPEXPIREAT",
+            key,
+            time.as_bytes(),
+            b"FIELDS",
+            count.as_bytes(),
+        ],
+        fields,
+        None,
+    );
 }
 
-fn push_deadlines(work: &mut Work, key: &[u8], at_ms: i64, fields: &[&[u8]]) {
-    let mut text = itoa::Buffer::new();
-    push_fields(
-        work,
-        &[b"HPEXPIREAT", key, text.format(at_ms).as_bytes()],
-        fields,
+/// Setting a field to its own value takes its deadline away.
+fn persist(work: &mut Work, key: &[u8], fields: &[&[u8]]) {
+    let hash = work.get(key);
+    let timed = fields
+        .iter()
+        .filter(|field| deadline(hash, field).is_some());
+    let pairs: Args = timed
+        .filter_map(|&field| Some([field, hash?.hash_get(field)?]))
+        .flatten()
+        .collect();
+    work.push_items(&[b"HSET", key], &pairs, None);
+}
+
+fn increment(work: &mut Work, key: &[u8], field: &[u8], step: &[u8]) -> Option<()> {
+    let may_be_timed =
+        work.context.server.has_field_deadlines() && work.context.shadow.has_deadlines(work.db);
+    let hash = may_be_timed.then(|| work.get(key)).flatten();
+    if deadline(hash, field).is_none() {
+        return work.keep_counted();
+    }
+    let sum = parse_int(hash?.hash_get(field)?)?.checked_add(parse_int(step)?)?;
+    work.check(
+        key,
+        exact(work.reply.int()?).is_none_or(|replied| replied == sum),
     );
+    set_keeping_deadlines(
+        work,
+        key,
+        &[field, itoa::Buffer::new().format(sum).as_bytes()],
+    );
+    Some(())
 }
 
 fn set_keeping_deadlines(work: &mut Work, key: &[u8], pairs: &[&[u8]]) {
@@ -123,18 +159,14 @@ fn set_ex(work: &mut Work, key: &[u8], options: &Options) -> Option<()> {
 }
 
 fn get_ex(work: &mut Work, key: &[u8], options: &Options) -> Option<()> {
-    let mut found = found_fields(work, key, options.fields)?;
+    let found = found_fields(work, key, options.fields)?;
     match options.lifetime {
         _ if found.is_empty() => {}
         Lifetime::Until(time) => match work.deadline_ms(key, time) {
             Some(at_ms) => push_deadlines(work, key, at_ms, &found),
             None => work.push_items(&[b"HDEL", key], &found, None),
         },
-        Lifetime::Persist => {
-            let hash = work.get(key);
-            found.retain(|field| deadline(hash, field).is_some());
-            push_fields(work, &[b"HPERSIST", key], &found);
-        }
+        Lifetime::Persist => persist(work, key, &found),
         Lifetime::Unsaid | Lifetime::Keep => {}
     }
     Some(())

@@ -4,9 +4,6 @@ use super::{Call, Context, Doubt, Effects};
 use crate::resp::{Args, Cmd, Kind, Reply, parse_int};
 use crate::shadow::Entry;
 
-/// A script's numbers are doubles, which hold no larger integer exactly.
-const EXACT_IN_LUA: u64 = 1 << 53;
-
 pub(super) struct Work<'a> {
     pub cmd: Cmd,
     pub db: u32,
@@ -47,9 +44,7 @@ impl<'a> Work<'a> {
 
     /// Logs the request, and expects the shadow to give the same integer as the backend.
     pub fn keep_counted(&mut self) -> Option<()> {
-        let number = self.reply.int()?;
-        self.out
-            .keep((number.unsigned_abs() < EXACT_IN_LUA).then_some(number));
+        self.out.keep(exact(self.reply.int()?));
         Some(())
     }
 
@@ -157,6 +152,11 @@ impl<'a> Work<'a> {
         }
         self.out.functions_in_doubt = self.cmd == Cmd::Function;
     }
+}
+
+/// A replied integer, unless it is so large that a script's double may have rounded it.
+pub(super) fn exact(number: i64) -> Option<i64> {
+    (number.unsigned_abs() < 1 << 53).then_some(number)
 }
 
 /// `Some(None)` for null, and `None` for what is neither null nor a string.

@@ -93,6 +93,25 @@ fn hash_fields_keep_their_deadlines_through_a_float_increment() {
 }
 
 #[test]
+fn a_field_that_outlived_a_deadline_loads_after_that_deadline() {
+    for flavor in [Flavor::Redis82, Flavor::Valkey9] {
+        let mut rig = Rig::new(flavor, false);
+        // A long value changes how the server stores the hash.
+        for padding in ["x".to_owned(), "x".repeat(200)] {
+            let lines = format!(
+                "HSETEX h PXAT 4102444800000 FIELDS 4 a 1 b 1 c 1 d {padding}; HINCRBY h a 5; \
+                 HINCRBYFLOAT h b 0.5; HSETEX h KEEPTTL FIELDS 1 c 2; COPY h copy; \
+                 HPERSIST h FIELDS 1 a; HGETEX h PERSIST FIELDS 1 b; HEXPIRE h 9000 FIELDS 2 c d; \
+                 HEXPIRE copy 9000 FIELDS 4 a b c d; MOVE h 1; MOVE copy 1; SWAPDB 1 2"
+            );
+            rig.ok(&lines);
+        }
+        rig.backdate("4102444800000");
+        rig.assert_exact();
+    }
+}
+
+#[test]
 fn pending_entries_outlive_their_entries_and_empty_streams_their_last_id() {
     for flavor in Flavor::ALL {
         let mut rig = Rig::new(flavor, false);

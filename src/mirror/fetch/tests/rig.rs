@@ -312,6 +312,13 @@ impl Rig {
         encode::command(&mut self.log, &[b"SELECT", self.db.to_string().as_bytes()]);
     }
 
+    /// Makes the log as it would be if the deadline `at_ms`, of 13 digits, were long past by now.
+    pub fn backdate(&mut self, at_ms: &str) {
+        while let Some(at) = memchr::memmem::find(&self.log, at_ms.as_bytes()) {
+            self.log[at..at + 13].copy_from_slice(b"1000000000000");
+        }
+    }
+
     /// Fails unless stock servers that load the effects, the shadow, and what is fetched now all
     /// equal the live one.
     pub fn assert_exact(&mut self) {
