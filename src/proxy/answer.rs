@@ -160,8 +160,8 @@ impl Answer<'_> {
             (Cmd::ReplicaOf | Cmd::SlaveOf | Cmd::Failover, _) => {
                 self.afterwards.look_at_backend = true
             }
-            (Cmd::Debug, [_, sub, ..]) => {
-                self.afterwards.compare |= ["POPULATE", "RELOAD", "LOADAOF"]
+            (Cmd::Debug | Cmd::Cluster, [_, sub, ..]) => {
+                self.afterwards.compare |= ["POPULATE", "RELOAD", "LOADAOF", "FLUSHSLOT"]
                     .iter()
                     .any(|word| is(sub, word))
             }

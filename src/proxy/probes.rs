@@ -39,9 +39,22 @@ pub fn add_probes(calls: &mut [Call], bytes: &mut Vec<u8>) -> usize {
             }
             continue;
         };
-        *probe = *later.get(command[1]).unwrap_or(&Probe::Sent);
+        // These trims depend on the groups, so one of them cannot stand in for another.
+        let is_plain = !args.iter().any(|arg| is(arg, "ACKED") || is(arg, "DELREF"));
+        *probe = match later.get(command[1]) {
+            None => Probe::Sent,
+            Some(Probe::Deferred) if is_plain => Probe::Deferred,
+            Some(_) => Probe::None,
+        };
+        later.insert(
+            command[1],
+            if is_plain && *probe != Probe::None {
+                Probe::Deferred
+            } else {
+                Probe::None
+            },
+        );
         if *probe == Probe::Sent {
-            later.insert(command[1], Probe::Deferred);
             probes.push(encode::to_vec(&command));
         }
     }

@@ -22,7 +22,8 @@ __aofm_sift = function(reply, policy)
   __aofm_record(policy ~= 4 and reply, call)
   if policy == 2 then
     for i = 3, #call do
-      if call[i] == '~' then
+      local word = call[i]
+      if word == '~' or type(word) == 'string' and #word == 5 and string.upper(word) == 'ACKED' then
         __aofm_record(redis.pcall('XLEN', call[2]), '0XLEN')
         break
       end

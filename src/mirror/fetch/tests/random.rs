@@ -15,9 +15,7 @@ fn is_lost_in_lua(rig: &Rig, args: &[&[u8]]) -> bool {
     let has = |word| args.iter().any(|arg| is(arg, word));
     // A Lua table holds one batch for a stream that is named twice.
     let names_twice = has("XREADGROUP") && matches!(args, [.., a, b, _, _] if a == b);
-    let lacks_probe = has("XADD") && has("ACKED") && !has("~");
-    rig.script_protocol
-        .is_some_and(|protocol| lacks_probe || (protocol == 3 && names_twice))
+    rig.script_protocol == Some(3) && names_twice
 }
 
 /// Runs commands, none of which may raise a false alarm.
