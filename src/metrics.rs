@@ -125,7 +125,7 @@ metrics! {
     backend_up: IntGauge = gauge(),
     /// Times that the backend was lost.
     backend_disconnects_total: IntCounter = counter(),
-    /// Times that the backend came back empty while the log held data.
+    /// Times that the backend came back with less than half of the keys in the log.
     backend_emptied_total: IntCounter = counter(),
     /// 1 while no key awaits a check against the backend.
     in_sync: IntGauge = gauge(),

@@ -208,6 +208,10 @@ impl Log {
         self.writer.buffered_bytes() >= CONGESTED_BYTES
     }
 
+    pub fn is_on(&self) -> bool {
+        self.settings.appendonly
+    }
+
     /// Call it between records.
     pub fn configure(&mut self, now_ms: i64, settings: LogSettings) {
         self.now_ms = now_ms;

@@ -3,7 +3,7 @@
 use crate::backend_faults::reconnect;
 use crate::proxy::{Proxy, aofmirror};
 use crate::support::oracle::{self, Snapshot};
-use crate::support::{Family, Flavor, Generator, Server, wait_until};
+use crate::support::{Client, Family, Flavor, Generator, Server, wait_until};
 
 struct Emptied {
     proxy: Proxy,
@@ -119,4 +119,48 @@ fn a_flush_through_the_proxy_is_not_undone() {
     client.assert_closed();
     assert_eq!(reconnect(&proxy).run("DBSIZE"), 0);
     assert_eq!(proxy.metric("backend_emptied_total"), 0.0);
+}
+
+#[test]
+fn a_stray_key_does_not_pass_for_the_data() {
+    let mut backend = Server::start(Flavor::Redis70);
+    let mut proxy = Proxy::start_with(&backend, &["--on-empty-backend", "halt"]);
+    proxy.allow_warning("");
+    proxy.client().pipeline(&Vec::from_iter(
+        (0..200).map(|n| ["INCR".into(), n.to_string()]),
+    ));
+    proxy.stop();
+    backend.restart();
+    let mut direct = backend.client();
+    direct.ok("SET stray 1");
+    proxy.spawn();
+    proxy.wait_stderr("halted");
+    let looks = |direct: &mut Client| {
+        direct
+            .info("total_commands_processed")
+            .parse::<u64>()
+            .unwrap()
+    };
+    let (mut polls, before) = (0, looks(&mut direct));
+    wait_until("three more looks at the backend", || {
+        polls += 1;
+        looks(&mut direct) >= before + polls + 3
+    });
+    assert_eq!(proxy.metric("halted"), 1.0);
+    proxy
+        .client()
+        .ok("MIRROR CONFIG SET on-empty-backend restore");
+    assert_eq!(reconnect(&proxy).run("DBSIZE"), 201);
+    proxy.wait_in_sync();
+    proxy.assert_log_equals_backend(&backend);
+}
+
+#[test]
+fn with_the_log_off_an_empty_backend_is_adopted() {
+    let mut backend = Server::start(Flavor::Redis70);
+    let mut proxy = Proxy::start_with(&backend, &["--appendonly", "no"]);
+    proxy.allow_warning("");
+    proxy.client().ok("SET k 41");
+    backend.restart();
+    assert_eq!(reconnect(&proxy).run("INCR k"), 1);
 }

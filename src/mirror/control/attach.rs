@@ -21,7 +21,10 @@ impl<S: Shared> Control<'_, S> {
         for _ in 0..3 {
             self.sample_clock().await?;
         }
-        self.call(&[b"CLIENT", b"SETNAME", b"aofmirror"]).await?;
+        let named = self.call(&[b"CLIENT", b"SETNAME", b"aofmirror"]).await?;
+        if Reply::new(&named).is_error_of("ERR unknown command") {
+            self.do_without_tracking();
+        }
         if self.info.server.has_redis(7, 2) {
             self.no_touch = Reply::new(&self.call(&[b"CLIENT", b"NO-TOUCH", b"ON"]).await?).is_ok();
         }
@@ -40,7 +43,7 @@ impl<S: Shared> Control<'_, S> {
         let syncing = self.shared.with(|mirror| {
             mirror.backend.server = info.server;
             mirror.backend.epoch += u64::from(!same_process);
-            mirror.can_watch = true;
+            mirror.can_watch = !self.tracking.refused;
             mirror.doubts.is_syncing()
         });
         if !same_data {

@@ -7,40 +7,53 @@ use crate::config::OnEmptyBackend;
 use crate::mirror::{Link, Mirror};
 use crate::resp::{Reply, encode};
 
+/// A stray write that came before the proxy's look must not hide that a backend is empty.
+const EMPTIED_FACTOR: usize = 100;
+const SHRUNK_FACTOR: usize = 2;
+const EMPTIED: &str = "the backend came back empty";
 /// Commands are sent to an emptied backend in batches of about this size.
 const REFILL_BYTES: usize = 1 << 20;
 
 impl<S: Shared> Control<'_, S> {
     /// Applies `--on-empty-backend`, or seals a restore point if much of the data is gone.
     pub(super) async fn guard_only_copy(&mut self, same_process: bool) -> Result<(), Fault> {
-        // A replica cannot be refilled, and its master will fill it.
-        let emptied = !same_process && self.info.keys() == 0 && self.info.follows.is_none();
         if !self.memory.refilling {
-            if !emptied || !self.shared.with(holds_lasting_keys) {
+            // A replica cannot be refilled, and its master will fill it.
+            let may_be_emptied = !same_process && self.info.follows.is_none();
+            if !may_be_emptied || !self.has_shrunk(EMPTIED_FACTOR) {
                 self.seal_if_shrunk();
                 return Ok(());
             }
             self.metrics.backend_emptied_total.inc();
         }
-        let mut sealed = self.seal("the backend came back empty");
+        let mut sealed = self.seal(EMPTIED, true);
         let mut refused = false;
         loop {
-            match self.shared.with(|mirror| mirror.settings.on_empty_backend) {
-                OnEmptyBackend::Adopt if sealed => {
+            let policy = self.shared.with(|mirror| mirror.settings.on_empty_backend);
+            let is_logging = self.shared.with(|mirror| mirror.store.log.is_on());
+            let remedy = match policy {
+                // Who has turned the log off has chosen to keep no copy.
+                OnEmptyBackend::Adopt if sealed || !is_logging => {
                     self.shared.with(Mirror::adopt_emptiness);
                     break;
                 }
-                OnEmptyBackend::Adopt => sealed = self.seal("the backend came back empty"),
+                OnEmptyBackend::Adopt => {
+                    sealed = self.seal(EMPTIED, false);
+                    "let the log be written again, or run MIRROR CONFIG SET on-empty-backend restore"
+                }
                 OnEmptyBackend::Restore if !refused => match self.refill().await {
                     Err(Fault::Denied(text)) => {
                         tracing::error!("cannot refill the backend ({text})");
                         refused = true;
+                        "mend that and restart the proxy, or run MIRROR CONFIG SET on-empty-backend adopt"
                     }
                     outcome => break outcome?,
                 },
-                OnEmptyBackend::Restore | OnEmptyBackend::Halt => {}
-            }
-            if self.wait_for_a_person().await? && !refused {
+                OnEmptyBackend::Restore | OnEmptyBackend::Halt => {
+                    "restore the backend, or run MIRROR CONFIG SET on-empty-backend adopt (or restore)"
+                }
+            };
+            if self.wait_for_a_person(remedy).await? && !refused {
                 break;
             }
         }
@@ -52,15 +65,13 @@ impl<S: Shared> Control<'_, S> {
     }
 
     /// Returns whether someone has filled the backend, and has finished.
-    async fn wait_for_a_person(&mut self) -> Result<bool, Fault> {
+    async fn wait_for_a_person(&mut self, remedy: &str) -> Result<bool, Fault> {
         if self
             .shared
             .with(|mirror| std::mem::replace(&mut mirror.backend.link, Link::Halted))
             != Link::Halted
         {
-            tracing::error!(
-                "halted: restore the backend, or run MIRROR CONFIG SET on-empty-backend adopt (or restore)"
-            );
+            tracing::error!("halted: {remedy}");
         }
         let until = Instant::now() + HEARTBEAT;
         while Instant::now() < until {
@@ -68,20 +79,27 @@ impl<S: Shared> Control<'_, S> {
         }
         let before = self.info.keys();
         self.info = self.look().await?;
-        Ok(before > 0 && self.info.keys() <= before)
+        Ok(self.info.keys() <= before && !self.has_shrunk(SHRUNK_FACTOR))
+    }
+
+    /// Whether the shadow holds over `factor` times as many keys as the backend.
+    fn has_shrunk(&self, factor: usize) -> bool {
+        let keys = self.info.keys().saturating_mul(factor);
+        self.shared.with(|mirror| holds_more_than(mirror, keys))
     }
 
     /// A restart from an old snapshot, or a full sync from the wrong master, loses data too.
     pub(super) fn seal_if_shrunk(&mut self) {
-        let keys = self.info.keys();
-        if self.shared.with(|mirror| {
-            holds_lasting_keys(mirror) && keys < mirror.store.shadow.key_count().div_ceil(2)
-        }) {
-            self.seal("the backend holds less than half of the keys in the log");
+        if self.has_shrunk(SHRUNK_FACTOR) {
+            self.metrics.backend_emptied_total.inc();
+            self.seal(
+                "the backend holds less than half of the keys in the log",
+                true,
+            );
         }
     }
 
-    fn seal(&self, cause: &str) -> bool {
+    fn seal(&self, cause: &str, is_first_try: bool) -> bool {
         let sealed = self.shared.with(|mirror| {
             let sealed = mirror.store.log.seal(mirror.store.now_ms);
             sealed.map(|position| (position, mirror.dir.clone()))
@@ -91,7 +109,10 @@ impl<S: Shared> Control<'_, S> {
                 "{cause}; sealed a restore point. To bring the data back: aofmirror restore {} --before {position} --to SERVER",
                 dir.display()
             ),
-            Err(error) => tracing::error!("{cause}, and a restore point cannot be sealed: {error}"),
+            Err(error) if is_first_try => {
+                tracing::error!("{cause}, and a restore point cannot be sealed: {error}")
+            }
+            Err(_) => {}
         }
         sealed.is_ok()
     }
@@ -164,20 +185,22 @@ fn encode_keys(
     (Some(cursor), count)
 }
 
-/// Whether the shadow holds a key that the backend cannot have lost to plain expiry.
-fn holds_lasting_keys(mirror: &mut Mirror) -> bool {
+/// Whether the shadow holds more than `keys` keys that the backend cannot have lost to plain expiry.
+fn holds_more_than(mirror: &Mirror, keys: usize) -> bool {
     let now = Instant::now();
-    let window = mirror.clock.window(now, now);
-    let shadow = &mirror.store.shadow;
-    shadow.dbs().any(|(db, _)| {
-        let (mut cursor, mut found) = (0, false);
-        loop {
-            cursor = shadow.scan(db, cursor, &mut |_, entry| {
-                found |= entry.deadline().is_none_or(|at| !window.may_be_past(at));
-            });
-            if found || cursor == 0 {
-                return found;
+    let (window, shadow) = (mirror.clock.window(now, now), &mirror.store.shadow);
+    let mut lasting = 0;
+    shadow.key_count() > keys
+        && shadow.dbs().any(|(db, _)| {
+            let mut cursor = 0;
+            loop {
+                cursor = shadow.scan(db, cursor, &mut |_, entry| {
+                    lasting +=
+                        usize::from(entry.deadline().is_none_or(|at| !window.may_be_past(at)));
+                });
+                if lasting > keys || cursor == 0 {
+                    return lasting > keys;
+                }
             }
-        }
-    })
+        })
 }

@@ -25,7 +25,7 @@ pub(super) struct Tracking {
     last_read: Option<Instant>,
     last_needed: Option<Instant>,
     last_eviction: Option<Instant>,
-    refused: bool,
+    pub refused: bool,
 }
 
 impl Tracking {
@@ -63,6 +63,13 @@ impl Tracking {
 }
 
 impl<S: Shared> Control<'_, S> {
+    pub(super) fn do_without_tracking(&mut self) {
+        self.tracking.refused = true;
+        self.memory.say_once(
+                "the backend refuses CLIENT TRACKING: evictions, outside writes and the undeclared keys of functions are found by comparison, later",
+            );
+    }
+
     /// With no write in flight: turns reports on or off as needed.
     pub(super) async fn switch_tracking(&mut self) -> Result<(), Fault> {
         let (watch, asked) = self.shared.with(|mirror| {
@@ -88,10 +95,7 @@ impl<S: Shared> Control<'_, S> {
             )
             .is_error()
         {
-            self.tracking.refused = true;
-            self.memory.say_once(
-                "the backend refuses CLIENT TRACKING: evictions, outside writes and the undeclared keys of functions are found by comparison, later",
-            );
+            self.do_without_tracking();
         }
         let on = wanted && !self.tracking.refused;
         self.connection.take_pushes();
