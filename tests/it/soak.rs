@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::proxy::Proxy;
 use crate::support::load::{race, repeat};
-use crate::support::{Flavor, Generator, Server};
+use crate::support::{Flavor, Generator, Server, wait_until};
 
 /// What a leak must exceed: the allocator's own swings.
 const SLACK_BYTES: u64 = 4 << 20;
@@ -30,13 +30,19 @@ fn churn(proxy: &Proxy, flavor: Flavor, round: u64) {
         "SUBSCRIBE channel:#",
         "BLPOP nothing:# 0",
         "WATCH key:#; MULTI; SET never 1",
-        "CLIENT SETNAME client:#; SELECT 5; INCR n",
+        "CLIENT SETNAME client:#; SELECT 5; SET left #",
         "HELLO 3; CLIENT TRACKING ON; GET lasting:1",
     ] {
         proxy
             .client()
             .start(&lines.replace('#', &round.to_string()));
     }
+    // Nobody waited for that write, and nothing may be in flight when the log is judged.
+    client.ok("SELECT 5");
+    wait_until("the last write", || {
+        client.run("GET left") == round.to_string().as_str()
+    });
+    client.ok("DEL left");
     if round % 20 == 19 {
         client.ok("FLUSHALL");
     }

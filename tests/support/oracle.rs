@@ -52,10 +52,17 @@ pub fn compare(
         if digests.0.is_error() || digests.1.is_error() || digests.0 == digests.1 {
             return Some(Ok(()));
         }
+        let suspects = keys_of_other_digest(expected, actual, &left);
+        if !suspects.is_empty() && suspects.iter().all(|(_, key)| key.has_zero_score()) {
+            return Some(Ok(()));
+        }
         // The digest counts what has expired until the server gets round to deleting it.
         let since = digests_differ_since.get_or_insert_with(Instant::now);
-        (since.elapsed() > Duration::from_secs(10))
-            .then(|| Err(digest_report(expected, actual, &left)))
+        (since.elapsed() > Duration::from_secs(10)).then(|| {
+            Err(format!(
+                "equal when read, but DEBUG DIGEST differs: {suspects:?}"
+            ))
+        })
     })
 }
 
@@ -78,18 +85,24 @@ fn report(differences: &[Difference]) -> String {
     format!("{}\n({} in all)", lines.join("\n"), differences.len())
 }
 
-fn digest_report(expected: &mut Client, actual: &mut Client, snapshot: &Snapshot) -> String {
-    let mut report = String::from("equal when read, but DEBUG DIGEST differs");
+fn keys_of_other_digest<'a>(
+    expected: &mut Client,
+    actual: &mut Client,
+    snapshot: &'a Snapshot,
+) -> Vec<(String, &'a Key)> {
+    let mut found = Vec::new();
     for ((db, name), key) in &snapshot.keys {
         let digest = |client: &mut Client| {
             client.ok(&format!("SELECT {db}"));
-            client.call(&[&b"DEBUG"[..], b"DIGEST-VALUE", name])
+            let digest = client.call(&[&b"DEBUG"[..], b"DIGEST-VALUE", name]);
+            client.ok("SELECT 0");
+            digest
         };
         if digest(expected) != digest(actual) {
-            report += &format!("\ndb {db} key {}: {key:?}", show(&[name]));
+            found.push((format!("db {db} key {}", show(&[name])), key));
         }
     }
-    report
+    found
 }
 
 fn differences(expected: &Snapshot, actual: &Snapshot, tolerance_ms: i64) -> Vec<Difference> {

@@ -150,6 +150,11 @@ impl Key {
         key
     }
 
+    /// The digest tells -0 from 0, which Redis itself does not keep apart across a reload.
+    pub(super) fn has_zero_score(&self) -> bool {
+        self.kind == "zset" && self.items.iter().any(|pair| pair[1] == "0")
+    }
+
     fn read_stream(&mut self, stream: &Value) {
         self.items = field(stream, "entries").items().to_vec();
         let last_id = field(stream, "last-generated-id").text();
