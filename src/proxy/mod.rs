@@ -11,6 +11,7 @@ mod blocked;
 mod blocking;
 mod client;
 mod dispatch;
+mod downstream;
 mod engine;
 mod listener;
 mod local;

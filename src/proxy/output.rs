@@ -3,10 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::wire::KEPT_BYTES;
 use crate::mirror::Ticket;
-
-/// A buffer that grew past this is given back once it is empty.
-const KEPT_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Output {

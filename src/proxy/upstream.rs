@@ -6,13 +6,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use super::client::READS_PER_TURN;
 use super::engine::Engine;
 use super::op::{Grant, Op, Task};
 use super::output::Output;
 use super::pubsub::{self, Push};
 
-use super::wire::{Token, Wire};
+use super::wire::{KEPT_BYTES, READS_PER_TURN, Token, Wire};
 use super::{ClientId, UpstreamId};
 use crate::backend::Stream;
 use crate::mirror::Ticket;
@@ -21,7 +20,6 @@ use crate::resp::{Reply, ReplyScanner};
 /// Messages are left in the backend, under its own limits, while this much is unread.
 const PUSH_BACKLOG_BYTES: usize = 1 << 20;
 const UNFINISHED_REPLY: Duration = Duration::from_secs(3);
-const KEPT_BYTES: usize = 256 << 10;
 
 pub enum Owner {
     Lane,

@@ -10,6 +10,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::{ClientId, UpstreamId};
 use crate::backend::Stream;
 
+/// Reads of one socket before the others get their turn.
+pub const READS_PER_TURN: usize = 4;
+/// A socket's buffer that grew past this is given back once it is empty.
+pub const KEPT_BYTES: usize = 256 << 10;
+
 /// What has become ready. A token may outlive its socket, which costs one idle poll.
 #[derive(Debug, Clone, Copy)]
 pub enum Token {
