@@ -58,7 +58,7 @@ fn median(samples: &[u64]) -> u64 {
 #[ignore = "takes 15 minutes; scripts/soak runs it"]
 fn memory_and_descriptors_stay_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(900, |text| text.parse().unwrap());
-    let backend = Server::start_with(Flavor::Redis82, &["--hz", "200"]);
+    let backend = Server::start_with(Flavor::Valkey9, &["--hz", "200"]);
     let flags = [
         "--auto-aof-rewrite-min-size",
         "2mb",
