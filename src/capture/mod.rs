@@ -20,7 +20,7 @@ mod string;
 mod work;
 mod zset;
 
-pub use effect::{Doubt, Effect, Effects};
+pub use effect::{Doubt, Effects};
 pub use server::Server;
 
 use crate::resp::{Cmd, Reply};

@@ -143,7 +143,7 @@ impl Commit<'_> {
     /// wrong about one of them.
     #[inline]
     fn prepare(&mut self, keys: &[Key], call: &Call) -> Option<Reason> {
-        let mut unknown = None;
+        let mut unknown = self.mirror.doubts.about_unnamed_keys();
         for &(db, key) in keys {
             if self.mirror.store.shadow.has_deadlines(db) && !self.expire(db, key, call.args) {
                 unknown = unknown.or(Some(Reason::Expiry));

@@ -87,6 +87,13 @@ impl Doubts {
         self.checked.is_some() || !self.keys.is_empty()
     }
 
+    /// Why any key may have been written by an earlier call of the same transaction or script.
+    #[inline]
+    pub fn about_unnamed_keys(&self) -> Option<Reason> {
+        let command = self.commands.first().map(|command| &command.blame);
+        Some(self.reports.as_ref().or(command)?.reason)
+    }
+
     /// Why the shadow cannot be trusted for this key.
     pub fn of(&self, db: u32, key: &[u8]) -> Option<Reason> {
         let id = key_id(db, key);

@@ -3,6 +3,7 @@
 //! Writes come in through a [`Commit`]. What a commit cannot know becomes a doubt, which the
 //! `control` task settles by reading the backend while no write is in flight.
 
+mod awaited;
 mod clock;
 mod commit;
 mod control;
@@ -15,8 +16,9 @@ mod state;
 mod store;
 mod watch;
 
+pub use awaited::{Awaited, Touched, Want};
 pub use commit::Commit;
 pub use control::{Shared, run_control};
 pub use link::Link;
 pub use state::{Mirror, Ticket};
-pub use store::{Touched, key_id};
+pub use store::key_id;

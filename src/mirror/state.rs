@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use tokio::sync::Notify;
 
+use super::awaited::Awaited;
 use super::clock::{Clock, wall_ms};
 use super::doubts::Doubts;
 use super::link::{Backend, Link};
@@ -53,6 +54,7 @@ pub(super) struct Requests {
     pub sync: bool,
     pub compare: bool,
     pub watch: bool,
+    pub poll: Vec<Awaited>,
 }
 
 pub struct Mirror {
@@ -254,6 +256,14 @@ impl Mirror {
         }
         self.requests.look = true;
         self.control.notify_one();
+    }
+
+    /// Has these keys looked at on the backend, in place of any that still wait for that.
+    pub fn poll(&mut self, keys: Vec<Awaited>) {
+        if !keys.is_empty() && self.backend.link == Link::Up {
+            self.requests.poll = keys;
+            self.control.notify_one();
+        }
     }
 
     /// Has every key compared with the backend, at a brisk pace.

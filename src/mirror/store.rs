@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use foldhash::quality::RandomState;
 
+use super::awaited::Touched;
 use super::clock::wall_ms;
 use super::remains::Remains;
 use crate::aof::{Cause, Log, Step, Unit};
@@ -16,14 +17,6 @@ use crate::shadow::{ApplyError, Shadow};
 pub fn key_id(db: u32, key: &[u8]) -> u64 {
     static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
     HASHER.hash_one((db, key))
-}
-
-/// Keys changed since the proxy last looked, for the clients that are blocked on them.
-#[derive(Default)]
-pub struct Touched {
-    pub wanted: bool,
-    pub keys: Vec<u64>,
-    pub whole_db: bool,
 }
 
 pub(super) const EXPIRY: Step = Step {

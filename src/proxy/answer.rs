@@ -87,7 +87,7 @@ impl Answer<'_> {
 
     fn wrapped(&mut self, cmd: Cmd, script: &Script, args: &[&[u8]], reply: Reply) {
         let identity = script.identity(self.session.key.resp3);
-        let (commit, mut db, mut unknown) = (&mut self.commit, self.session.key.db, false);
+        let (commit, mut db) = (&mut self.commit, self.session.key.db);
         commit.command(cmd, Some(identity.sha));
         let outcome =
             script::unwrap(
@@ -111,18 +111,14 @@ impl Answer<'_> {
                         .is_some_and(|name| commit.mirror().backend.may_write(name)) =>
                     {
                         commit.doubt_command(db, &encode::to_vec(args).into(), false);
-                        unknown = true;
                     }
                     None => {}
                 },
             );
         self.scripts.ran_wrapped(identity.sha, reply, &outcome);
-        // Later calls of the script may have carried an unknown command's result to other keys.
-        if unknown || matches!(outcome, script::Outcome::Incomplete) {
+        if matches!(outcome, script::Outcome::Incomplete) {
             self.commit
                 .doubt(Reason::Script, cmd.keys(self.session.key.db, args));
-        }
-        if matches!(outcome, script::Outcome::Incomplete) {
             self.commit.doubt_everything();
         }
     }

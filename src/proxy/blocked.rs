@@ -3,25 +3,25 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 
 use super::ClientId;
+use super::attempt::Form;
 use super::op::Call;
-use crate::mirror::{Touched, key_id};
+use crate::mirror::{Awaited, Touched, key_id};
 use crate::resp::Cmd;
 
 /// A blocking command that has not been answered.
 pub struct Parked {
     pub call: Call,
     pub cmd: Cmd,
-    /// The keys that it waits on.
-    pub keys: Vec<u64>,
+    pub keys: Vec<Awaited>,
     pub deadline: Option<Instant>,
     /// Its place in line, once it has one.
     pub place: Option<u64>,
     pub backend_id: Option<i64>,
-    /// A try is in flight.
-    pub attempting: bool,
+    /// The try that is in flight.
+    pub attempt: Option<Form>,
     /// A try has found nothing, so the backend has accepted its arguments.
     pub waited: bool,
     /// It cannot be tried inside `MULTI`.
@@ -30,30 +30,21 @@ pub struct Parked {
     pub unblocked: Option<bool>,
 }
 
+/// A key, what is wanted of it, and a place in the line of those who want that.
+pub type Spot = (u64, u64, u64);
+
 #[derive(Default)]
 pub struct Blocked {
-    /// By key, then by place in line.
-    waiters: BTreeMap<(u64, u64), ClientId>,
+    /// The client at each spot, and which of its keys this is.
+    waiters: BTreeMap<Spot, (ClientId, usize)>,
     deadlines: BTreeMap<(Instant, u64), ClientId>,
     backend_ids: HashMap<i64, ClientId>,
     count: usize,
     places: u64,
-    /// Keys that may be able to serve their waiters, and whether to try whatever the shadow says.
-    news: VecDeque<(u64, bool)>,
-    in_news: HashSet<u64>,
-}
-
-/// The keys that a blocking command takes from.
-pub fn sources<'a>(cmd: Cmd, args: &[&'a [u8]]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    let count = if matches!(cmd, Cmd::BLMove | Cmd::BRPopLPush) {
-        1
-    } else {
-        usize::MAX
-    };
-    cmd.keys(0, args)
-        .into_iter()
-        .take(count)
-        .map(|(_, key)| key)
+    /// Keys that may be able to serve their waiters.
+    news: VecDeque<u64>,
+    /// For each of those, whether to try whatever the shadow says.
+    insists: HashMap<u64, bool>,
 }
 
 impl Blocked {
@@ -74,8 +65,10 @@ impl Blocked {
         self.places += 1;
         self.count += 1;
         let place = *parked.place.insert(self.places);
-        self.waiters
-            .extend(parked.keys.iter().map(|&key| ((key, place), id)));
+        for (index, key) in parked.keys.iter().enumerate() {
+            self.waiters
+                .insert((key.id(), key.want_id(), place), (id, index));
+        }
         self.deadlines
             .extend(parked.deadline.map(|deadline| ((deadline, place), id)));
         self.backend_ids
@@ -87,8 +80,8 @@ impl Blocked {
             return;
         };
         self.count -= 1;
-        for &key in &parked.keys {
-            self.waiters.remove(&(key, place));
+        for key in &parked.keys {
+            self.waiters.remove(&(key.id(), key.want_id(), place));
         }
         parked
             .deadline
@@ -98,10 +91,36 @@ impl Blocked {
             .and_then(|backend_id| self.backend_ids.remove(&backend_id));
     }
 
-    /// The first client on `key` whose place is `from` or later.
-    pub fn next_waiter(&self, key: u64, from: u64) -> Option<(u64, ClientId)> {
-        let (&(_, place), &id) = self.waiters.range((key, from)..=(key, u64::MAX)).next()?;
-        Some((place, id))
+    /// The first waiter at `from` or behind it on the same key.
+    pub fn next_waiter(&self, from: Spot) -> Option<(Spot, (ClientId, usize))> {
+        let (&spot, &waiter) = self
+            .waiters
+            .range(from..=(from.0, u64::MAX, u64::MAX))
+            .next()?;
+        Some((spot, waiter))
+    }
+
+    fn is_awaited(&self, key: u64) -> bool {
+        self.next_waiter((key, 0, 0)).is_some()
+    }
+
+    /// The first waiter on each key, for one part in `parts` of the keys.
+    pub fn first_waiters(
+        &self,
+        part: u64,
+        parts: u64,
+    ) -> impl Iterator<Item = (u64, (ClientId, usize))> {
+        let width = u64::MAX / parts;
+        let first_from = |key| {
+            self.waiters
+                .range((key, 0, 0)..)
+                .next()
+                .map(|(spot, waiter)| (spot.0, *waiter))
+        };
+        std::iter::successors(first_from(part * width), move |(key, _)| {
+            first_from(key.checked_add(1)?)
+        })
+        .take_while(move |(key, _)| part + 1 == parts || *key < (part + 1) * width)
     }
 
     pub fn client_with(&self, backend_id: i64) -> Option<ClientId> {
@@ -136,50 +155,38 @@ impl Blocked {
         let keys = cmd.keys(db, args);
         keys.iter()
             .skip(skip)
-            .any(|&(db, key)| self.next_waiter(key_id(db, key), 0).is_some())
+            .any(|&(db, key)| self.is_awaited(key_id(db, key)))
     }
 
     fn note(&mut self, key: u64, insist: bool) {
-        if self.next_waiter(key, 0).is_some() && self.in_news.insert(key) {
-            self.news.push_back((key, insist));
+        if self.is_awaited(key) {
+            let news = || {
+                self.news.push_back(key);
+                false
+            };
+            *self.insists.entry(key).or_insert_with(news) |= insist;
         }
     }
 
     pub fn review(&mut self, parked: &Parked) {
-        parked.keys.iter().for_each(|&key| self.note(key, false));
+        parked
+            .keys
+            .iter()
+            .for_each(|key| self.note(key.id(), false));
     }
 
-    /// Takes in what has been written since the last call.
+    /// Takes in what has changed since the last call.
     pub fn follow(&mut self, touched: &mut Touched) {
         touched.keys.drain(..).for_each(|key| self.note(key, false));
+        touched
+            .on_backend
+            .drain(..)
+            .for_each(|key| self.note(key, true));
         if std::mem::take(&mut touched.whole_db) {
-            self.note_range(0, u64::MAX, false);
+            let keys: Vec<_> = self.first_waiters(0, 1).map(|(key, _)| key).collect();
+            keys.into_iter().for_each(|key| self.note(key, false));
         }
         touched.wanted = !self.is_empty();
-    }
-
-    /// Has one part in `parts` of the keys tried, in case something was pushed behind the proxy's back.
-    pub fn poll(&mut self, part: u64, parts: u64) {
-        let width = u64::MAX / parts;
-        self.note_range(
-            part * width,
-            if part + 1 == parts {
-                u64::MAX
-            } else {
-                (part + 1) * width
-            },
-            true,
-        );
-    }
-
-    fn note_range(&mut self, mut from: u64, to: u64, insist: bool) {
-        while let Some((&(key, _), _)) = self.waiters.range((from, 0)..=(to, u64::MAX)).next() {
-            self.note(key, insist);
-            if key == to {
-                break;
-            }
-            from = key + 1;
-        }
     }
 
     #[inline]
@@ -188,12 +195,13 @@ impl Blocked {
     }
 
     pub fn first_news(&self) -> Option<(u64, bool)> {
-        self.news.front().copied()
+        let key = *self.news.front()?;
+        Some((key, *self.insists.get(&key)?))
     }
 
     pub fn pop_news(&mut self) {
-        if let Some((key, _)) = self.news.pop_front() {
-            self.in_news.remove(&key);
-        }
+        self.news
+            .pop_front()
+            .and_then(|key| self.insists.remove(&key));
     }
 }

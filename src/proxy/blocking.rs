@@ -1,84 +1,37 @@
 //! Blocking commands wait in the proxy, since one that waited in the backend would hold the turn.
-//!
-//! Each try runs inside `MULTI`, where the command returns at once with its usual reply.
 
-use std::time::Duration;
-
-use super::blocked::{Parked, sources};
+use super::attempt::{self, Form, Timeout};
+use super::blocked::Parked;
 use super::dispatch::{Done, Request};
 use super::engine::Engine;
 use super::op::{Grant, Op, Task};
 use super::turn::Needs;
 use super::{ClientId, UpstreamId, local};
 use crate::aof::Unit;
-use crate::capture::Server;
-use crate::mirror::key_id;
-use crate::resp::{Args, Cmd, Reply, encode, is, parse_int, split};
+use crate::mirror::{Awaited, Want};
+use crate::resp::{Cmd, Reply, encode, is};
 use crate::shadow::Type;
 
-const ABORTED: &[u8] = b"-EXECABORT Transaction discarded because of: ";
-
-/// How long the command may wait, zero meaning for ever. `None` if the backend will refuse it.
-fn timeout(cmd: Cmd, text: &[u8]) -> Option<Duration> {
-    let ms = match cmd {
-        Cmd::XReadGroup => parse_int(text)? as f64,
-        _ => (str::from_utf8(text).ok()?.parse::<f64>().ok()? * 1000.0).ceil(),
+/// The keys that a blocking command takes from.
+fn awaited(db: u32, cmd: Cmd, request: &Request) -> Vec<Awaited> {
+    let (frame, args) = (request.frame, request.args);
+    let group = args
+        .windows(2)
+        .find(|pair| is(pair[0], "GROUP"))
+        .map(|pair| frame.slice_ref(pair[1]));
+    let (want, count) = match cmd {
+        Cmd::XReadGroup => (Want::Entry(group.unwrap_or_default()), usize::MAX),
+        Cmd::BZPopMin | Cmd::BZPopMax | Cmd::BZMPop => (Want::Member, usize::MAX),
+        Cmd::BLMove | Cmd::BRPopLPush => (Want::ListItem, 1),
+        _ => (Want::ListItem, usize::MAX),
     };
-    (0.0..9e18)
-        .contains(&ms)
-        .then(|| Duration::from_millis(ms as u64))
-}
-
-/// The bytes of one try, and how many replies they get.
-fn attempt(parked: &Parked, server: Server) -> (Vec<u8>, usize) {
-    let mut args: Args = split(&parked.call.frame);
-    let valid = parked
-        .cmd
-        .timeout_at(&args)
-        .filter(|&at| timeout(parked.cmd, args[at]).is_some());
-    // An error for an unknown command quotes its arguments.
-    let is_known = server.has_redis(7, 0) || !matches!(parked.cmd, Cmd::BLMPop | Cmd::BZMPop);
-    if let Some(at) = valid.filter(|_| is_known || server == Server::default()) {
-        // It counts only outside MULTI, which an ACL may refuse.
-        args[at] = if parked.cmd == Cmd::XReadGroup {
-            b"2"
-        } else {
-            b"0.002"
-        };
-    }
-    let command = encode::to_vec(&args);
-    if parked.bare && valid.is_some() {
-        return (command, 1);
-    }
-    (
-        [
-            b"*1\r\n$5\r\nMULTI\r\n",
-            &command[..],
-            b"*1\r\n$4\r\nEXEC\r\n",
-        ]
-        .concat(),
-        3,
-    )
-}
-
-/// The command's own reply among those to a try.
-fn result(replies: &[u8]) -> Vec<u8> {
-    let replies: Vec<_> = Reply::each(replies).collect();
-    match replies[..] {
-        [multi, queued, exec] if !multi.is_error() && !queued.is_error() => {
-            match exec.frame().strip_prefix(ABORTED) {
-                Some(cause) => [b"-", cause].concat(),
-                None => exec
-                    .items()
-                    .and_then(|mut results| results.next())
-                    .unwrap_or(exec)
-                    .frame()
-                    .into(),
-            }
-        }
-        [_, reply, _] | [reply] => reply.frame().into(),
-        _ => Vec::new(),
-    }
+    let keys = cmd.keys(db, args).into_iter().take(count);
+    keys.map(|(db, key)| Awaited {
+        db,
+        key: frame.slice_ref(key),
+        want: want.clone(),
+    })
+    .collect()
 }
 
 impl Engine {
@@ -104,20 +57,23 @@ impl Engine {
             );
             return None;
         }
-        let (db, args) = (client.session.key.db, request.args);
-        let wait = cmd.timeout_at(args).and_then(|at| timeout(cmd, args[at]));
+        let db = client.session.key.db;
+        let timeout = cmd
+            .timeout_at(request.args)
+            .map(|at| Timeout::parse(cmd, request.args[at]));
         let mut parked = Parked {
             cmd,
-            keys: sources(cmd, args).map(|key| key_id(db, key)).collect(),
-            deadline: wait
-                .filter(|wait| !wait.is_zero())
-                .and_then(|wait| self.now.checked_add(wait)),
+            keys: awaited(db, cmd, request),
+            deadline: match timeout {
+                Some(Timeout::After(wait)) => self.now.checked_add(wait),
+                _ => None,
+            },
             place: None,
             backend_id: client.backend_id,
-            attempting: false,
+            attempt: None,
             waited: false,
             // An EXEC would use up its WATCH.
-            bare: client.session.watching,
+            bare: client.session.watching || client.session.lacks_multi,
             unblocked: None,
             call: self.plan(id, request)?.0,
         };
@@ -125,66 +81,52 @@ impl Engine {
         let mut needs = Needs::default();
         self.add_needs(&mut needs, db, &parked.call);
         let grant = self.take_turn(id, route, needs)?;
-        // It is in line from now on if it will have to wait, so that a push right behind finds it.
-        if sources(cmd, args).all(|key| self.available(db, cmd, args, key) == Some(0)) {
-            self.blocked.insert(id, &mut parked);
-            self.mirror.store.touched.wanted = true;
+        let shadow = &self.mirror.store.shadow;
+        let is_valid = matches!(timeout, Some(Timeout::Never | Timeout::After(_)));
+        let will_wait = is_valid
+            && parked
+                .keys
+                .iter()
+                .all(|key| key.available(shadow) == Some(0));
+        // It is in line from now on, so that a push right behind finds it.
+        if will_wait {
+            self.join_line(id, &mut parked);
         }
         self.clients[id].parked = Some(Box::new(parked));
-        self.send_attempt(id, route, grant);
+        self.send_attempt(id, route, grant, will_wait);
         Some(Done)
     }
 
-    fn send_attempt(&mut self, id: ClientId, route: UpstreamId, grant: Grant) {
+    fn join_line(&mut self, id: ClientId, parked: &mut Parked) {
+        self.blocked.insert(id, parked);
+        self.mirror.store.touched.wanted = true;
+    }
+
+    pub(super) fn send_attempt(
+        &mut self,
+        id: ClientId,
+        route: UpstreamId,
+        grant: Grant,
+        will_wait: bool,
+    ) {
         if let Some(parked) = &mut self.clients[id].parked {
-            parked.attempting = true;
-            let (bytes, replies) = attempt(parked, self.mirror.backend.server);
+            let form = *parked.attempt.insert(match (parked.bare, will_wait) {
+                (false, _) => Form::InMulti,
+                (true, false) => Form::Bare,
+                (true, true) => Form::CheckOnly,
+            });
+            let (bytes, replies) = attempt::encode(
+                parked.cmd,
+                &parked.call.frame,
+                form,
+                self.mirror.backend.server,
+            );
             self.send(id, route, &bytes, replies, Task::Attempt, Some(grant));
         }
     }
 
-    /// How many waiters of this kind the shadow says `key` can serve. `None` if it holds another type.
-    fn available(&self, db: u32, cmd: Cmd, args: &[&[u8]], key: &[u8]) -> Option<usize> {
-        let entry = self.mirror.store.shadow.get(db, key);
-        let wanted = match cmd {
-            // Without its stream or group, a reader is served an error.
-            Cmd::XReadGroup => {
-                let group = args
-                    .iter()
-                    .position(|arg| is(arg, "GROUP"))
-                    .and_then(|at| args.get(at + 1))?;
-                return Some(
-                    entry
-                        .and_then(|entry| entry.stream())
-                        .is_none_or(|stream| stream.deliverable(group))
-                        .into(),
-                );
-            }
-            Cmd::BZPopMin | Cmd::BZPopMax | Cmd::BZMPop => Type::ZSet,
-            _ => Type::List,
-        };
-        entry.map_or(Some(0), |entry| {
-            (entry.kind() == wanted).then(|| entry.len())
-        })
-    }
-
-    /// The most that any of its keys, or the one given, can serve.
-    fn available_to(&self, id: ClientId, parked: &Parked, only: Option<u64>) -> Option<usize> {
-        let (db, args) = (self.clients[id].session.key.db, split(&parked.call.frame));
-        let keys = sources(parked.cmd, &args)
-            .filter(|key| only.is_none_or(|only| only == key_id(db, key)));
-        keys.map(|key| self.available(db, parked.cmd, &args, key))
-            .max()
-            .flatten()
-    }
-
     /// Where a client that was waiting gets another error than a new call does.
-    fn error_for_waiter(
-        &self,
-        id: ClientId,
-        parked: &Parked,
-        reply: Reply,
-    ) -> Option<&'static str> {
+    fn error_for_waiter(&self, parked: &Parked, reply: Reply) -> Option<&'static str> {
         if !parked.waited || !reply.is_error() {
             return None;
         }
@@ -193,20 +135,17 @@ impl Engine {
                 "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
             );
         }
-        let server = self.mirror.backend.server;
-        if parked.cmd != Cmd::XReadGroup
-            || server.has_redis(7, 2)
-            || !(reply.is_error_of("NOGROUP") || reply.is_error_of("WRONGTYPE"))
-        {
+        let is_gone = reply.is_error_of("NOGROUP") || reply.is_error_of("WRONGTYPE");
+        if parked.cmd != Cmd::XReadGroup || !is_gone || self.mirror.backend.server.has_redis(7, 2) {
             return None;
         }
-        let (db, shadow) = (self.clients[id].session.key.db, &self.mirror.store.shadow);
-        let is_stream = |key| {
+        let shadow = &self.mirror.store.shadow;
+        let is_stream = |key: &Awaited| {
             shadow
-                .get(db, key)
+                .get(key.db, &key.key)
                 .is_some_and(|entry| entry.kind() == Type::Stream)
         };
-        match sources(parked.cmd, &split(&parked.call.frame)).all(is_stream) {
+        match parked.keys.iter().all(is_stream) {
             true => Some("NOGROUP the consumer group this client was blocked on no longer exists"),
             false => Some("UNBLOCKED the stream key no longer exists"),
         }
@@ -217,20 +156,28 @@ impl Engine {
         let Some(mut parked) = self.clients[id].parked.take() else {
             return;
         };
-        let mut result = result(replies);
-        if let Some(error) = self.error_for_waiter(id, &parked, Reply::new(&result)) {
-            result = local::error(error);
-        }
+        let form = parked.attempt.take().unwrap_or(Form::Bare);
+        let result = attempt::result(replies, form);
+        let result = self
+            .error_for_waiter(&parked, Reply::new(&result))
+            .map_or(result, local::error);
         let reply = Reply::new(&result);
-        let can_be_served = || self.available_to(id, &parked, None) > Some(0);
+        let lacks_multi = form == Form::InMulti && replies.starts_with(b"-NOPERM");
+        self.clients[id].session.lacks_multi |= lacks_multi;
         // A full backend queues nothing in MULTI, though it lets a pop run.
-        let must_go_bare = reply.is_error_of("OOM") && !parked.bare;
+        let is_full = form == Form::InMulti && reply.is_error_of("OOM");
         // Redis leaves a client waiting while its key holds another type.
-        let is_hidden = reply.is_error_of("WRONGTYPE") && parked.waited && !can_be_served();
-        let waits_on = reply.is_null() || must_go_bare || is_hidden;
+        let can_be_served = |key: &Awaited| key.available(&self.mirror.store.shadow) > Some(0);
+        let is_hidden = reply.is_error_of("WRONGTYPE")
+            && parked.waited
+            && !parked.keys.iter().any(can_be_served);
+        let waits_on = reply.is_null() || is_full || is_hidden;
+        let has_run = !is_full && !(form == Form::CheckOnly && waits_on);
         self.answer(op, Unit::Single, |answer| {
             let start = answer.out.len();
-            answer.call(&parked.call, reply, None);
+            if has_run {
+                answer.call(&parked.call, reply, None);
+            }
             if waits_on {
                 answer.out.truncate(start);
             }
@@ -239,11 +186,10 @@ impl Engine {
             self.blocked.remove(&parked);
             return self.blocked.review(&parked);
         }
-        (parked.attempting, parked.waited) = (false, true);
-        parked.bare |= must_go_bare;
-        self.blocked.insert(id, &mut parked);
-        self.mirror.store.touched.wanted = true;
-        if must_go_bare {
+        parked.waited = true;
+        parked.bare |= is_full || lacks_multi;
+        self.join_line(id, &mut parked);
+        if !has_run {
             self.blocked.review(&parked);
         }
         let timed_out = parked.deadline.is_some_and(|deadline| deadline <= self.now);
@@ -267,7 +213,7 @@ impl Engine {
         if self.clients[id]
             .parked
             .as_ref()
-            .is_some_and(|parked| !parked.attempting)
+            .is_some_and(|parked| parked.attempt.is_none())
         {
             self.unpark(id);
         }
@@ -276,7 +222,11 @@ impl Engine {
     /// Ends a client's wait with nothing. A try in flight has the last word.
     fn release(&mut self, id: ClientId, with_error: bool) {
         let client = &mut self.clients[id];
-        if let Some(parked) = client.parked.as_mut().filter(|parked| parked.attempting) {
+        if let Some(parked) = client
+            .parked
+            .as_mut()
+            .filter(|parked| parked.attempt.is_some())
+        {
             parked.unblocked.get_or_insert(with_error);
             return;
         }
@@ -302,53 +252,5 @@ impl Engine {
         while let Some(id) = self.blocked.pop_timed_out(self.now) {
             self.release(id, false);
         }
-    }
-
-    /// With the turn free: sends tries for the clients that can now be served, first come first.
-    /// Returns whether it sent any.
-    pub(super) fn wake_blocked(&mut self) -> bool {
-        let mut route = None;
-        while let Some((key, insist)) = self.blocked.first_news() {
-            if self.refusal().is_none() && !self.wake_key(key, insist, &mut route) {
-                break;
-            }
-            self.blocked.pop_news();
-        }
-        self.turn.closed = route.is_some();
-        route.is_some()
-    }
-
-    /// Returns false if the next in line needs another connection than `route`, and must wait for it.
-    fn wake_key(&mut self, key: u64, mut insist: bool, route: &mut Option<UpstreamId>) -> bool {
-        let (mut from, mut taken) = (0, 0);
-        while let Some((place, id)) = self.blocked.next_waiter(key, from) {
-            from = place + 1;
-            let Some(parked) = self.clients[id]
-                .parked
-                .as_ref()
-                .filter(|parked| !parked.attempting)
-            else {
-                continue;
-            };
-            let insists = std::mem::take(&mut insist) && !parked.bare;
-            let (cmd, bytes) = (parked.cmd, parked.call.frame.len());
-            match self.available_to(id, parked, Some(key)) {
-                _ if insists => {}
-                Some(available) if available > taken => {}
-                // Readers of other groups may still be served.
-                Some(_) if cmd != Cmd::XReadGroup || taken > 0 => break,
-                _ => continue,
-            }
-            let Some(wanted) = self.data_route(id, bytes) else {
-                continue;
-            };
-            if *route.get_or_insert(wanted) != wanted {
-                return false;
-            }
-            self.count_write(id, wanted);
-            self.send_attempt(id, wanted, Grant { watched: false });
-            taken += 1;
-        }
-        true
     }
 }

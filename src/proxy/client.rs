@@ -18,6 +18,8 @@ use crate::resp::{Limits, ProtocolError, Request, RequestScanner};
 /// A client's requests in flight are limited so that their replies come to about this much.
 const WINDOW_BYTES: usize = 8 << 20;
 const MAX_WINDOW: usize = 2048;
+/// No further request is sent while this much is unanswered.
+const MAX_BYTES_IN_FLIGHT: usize = 1 << 20;
 
 /// A queue in which a client waits before its next request can go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,6 +59,7 @@ pub struct Client {
     /// Where all its requests in flight are.
     pub route: UpstreamId,
     pub in_flight: usize,
+    pub bytes_in_flight: usize,
     window: usize,
     /// Nothing more is sent until everything in flight is answered.
     pub barrier: bool,
@@ -105,6 +108,7 @@ impl Client {
             wrote_on: None,
             route: 0,
             in_flight: 0,
+            bytes_in_flight: 0,
             window: 32,
             barrier: false,
             blocks: false,
@@ -126,7 +130,9 @@ impl Client {
 
     #[inline]
     pub fn may_send(&self) -> bool {
-        self.in_flight < self.window && !(self.barrier && self.in_flight > 0)
+        self.in_flight < self.window
+            && self.bytes_in_flight < MAX_BYTES_IN_FLIGHT
+            && !(self.barrier && self.in_flight > 0)
     }
 
     /// Shrinks the window at once for a large reply, and lets it grow slowly.

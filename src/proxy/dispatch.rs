@@ -320,7 +320,7 @@ impl Engine {
             Cmd::Script if starts_debugger(args) => {
                 return self.reply(id, &local::error(NO_DEBUGGER));
             }
-            // The backend would not answer these, and does nothing with them before a PSYNC.
+            // The backend would not answer these two, and would do nothing with them.
             Cmd::ReplConf
                 if args
                     .iter()
@@ -334,6 +334,9 @@ impl Engine {
             Cmd::Auth | Cmd::Hello => {
                 self.drain(id)?;
                 None
+            }
+            Cmd::Monitor if args.len() == 1 && self.clients[id].session.monitoring => {
+                return Some(Done);
             }
             Cmd::Sync | Cmd::PSync => Some(Task::Replicate),
             _ if is_subscription(cmd) => Some(Task::Subscribe(

@@ -48,7 +48,11 @@ impl Engine {
     /// Whether so many replies are unread that no more requests are sent.
     #[inline]
     pub(super) fn is_backed_up(&self, client: &Client) -> bool {
-        client.output.len() as u64 > self.settings.proxy.client_output_buffer_limit / 4
+        let limit = match client.session.logged_in {
+            true => self.settings.proxy.client_output_buffer_limit / 4,
+            false => READ_AHEAD_BYTES as u64,
+        };
+        client.output.len() as u64 > limit
     }
 
     /// A client that writes all its requests before it reads must be read, or both sides wait for
@@ -61,9 +65,8 @@ impl Engine {
             && client.closing.is_none()
             && (client.input.len() < READ_AHEAD_BYTES
                 || is_idle
-                || client.blocks
-                || client.parked.is_some()
-                || self.is_backed_up(client))
+                || client.session.logged_in
+                    && (client.blocks || client.parked.is_some() || self.is_backed_up(client)))
     }
 
     /// The client's socket can be read or written.
@@ -232,13 +235,15 @@ impl Engine {
         }
     }
 
-    /// Closes the clients that are being closed but do not read their last replies.
+    /// Closes the clients that are being closed but do not read their last replies, or get none.
     pub(super) fn end_lingering(&mut self) {
         let is_stuck = |client: &Client| {
             let stalled = client
                 .closing
                 .is_some_and(|since| self.now - since > LINGER);
-            stalled && client.write_blocked
+            stalled
+                && (client.write_blocked
+                    || client.own == Some(client.route) && client.in_flight > 0)
         };
         let stuck: Vec<_> = self
             .clients
@@ -249,6 +254,7 @@ impl Engine {
         for id in stuck {
             self.clients[id].write_blocked = false;
             self.disconnect(id);
+            self.close_own(id);
         }
     }
 

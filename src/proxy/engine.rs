@@ -29,8 +29,9 @@ use crate::mirror::{Link, Mirror, Ticket};
 
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_TENDING: u64 = 8;
-/// Each key with blocked clients is polled once in this many ticks.
-const TICKS_PER_POLL: u64 = 20;
+/// The keys with blocked clients are polled in parts, each once a second.
+const TICKS_PER_POLL: u64 = 4;
+const POLL_PARTS: u64 = 5;
 /// Writes that ran but cannot be logged wait this long for the log to recover, and then get an error.
 const LOG_FAILURE_GRACE: Duration = Duration::from_secs(2);
 const READ_BYTES: usize = 64 << 10;
@@ -276,8 +277,9 @@ impl Engine {
         }
         self.next_tick = self.now + TICK;
         self.ticks += 1;
-        self.blocked
-            .poll(self.ticks % TICKS_PER_POLL, TICKS_PER_POLL);
+        if self.ticks.is_multiple_of(TICKS_PER_POLL) {
+            self.poll_blocked(self.ticks / TICKS_PER_POLL % POLL_PARTS, POLL_PARTS);
+        }
         self.follow_log_failure();
         if self.ticks.is_multiple_of(TICKS_PER_TENDING) {
             self.tend_connections();

@@ -7,6 +7,7 @@
 
 mod admin;
 mod answer;
+mod attempt;
 mod blocked;
 mod blocking;
 mod client;
@@ -29,6 +30,7 @@ mod session;
 mod transaction;
 mod turn;
 mod upstream;
+mod waking;
 mod wire;
 
 pub use listener::Listeners;

@@ -108,6 +108,8 @@ pub struct Op {
     pub task: Task,
     /// Replies that the task needs, all of which it gets at once.
     pub replies: usize,
+    /// The size of what was sent.
+    pub bytes: usize,
     pub sent: Instant,
     /// `CLIENT REPLY` has turned this reply off.
     pub muted: bool,

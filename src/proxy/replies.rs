@@ -99,6 +99,7 @@ impl Engine {
     fn count_done(&mut self, op: &Op) {
         let client = &mut self.clients[op.client];
         client.in_flight -= 1;
+        client.bytes_in_flight -= op.bytes;
         client.blocks &= client.in_flight > 0;
         self.turn.in_flight -= usize::from(op.grant.is_some());
     }
@@ -168,6 +169,10 @@ impl Engine {
             .copied()
             .filter(|_| client.session.logged_in);
         let (old, session) = (&client.identity, &client.session);
+        // A WAIT must not run under the login that made the write.
+        client
+            .wrote_on
+            .take_if(|_| !session.logged_in || old.user != session.key.user);
         if old.name != session.name || old.user != session.key.user {
             self.mirror.store.log.forget_client(old.id);
             client.identity = identity(&mut self.identities, old.addr.clone(), session);

@@ -40,7 +40,7 @@ impl Engine {
             .unwrap_or_else(|| self.open(Owner::Client(id)));
         let client = &mut self.clients[id];
         (client.own, client.own_used) = (Some(own), self.now);
-        self.resume_reading(own);
+
         own
     }
 
@@ -129,6 +129,10 @@ impl Engine {
 
     /// The client's own connection, or `None` if the client must wait for it.
     pub(super) fn own_route(&mut self, id: ClientId) -> Option<UpstreamId> {
+        // A backend that turns a connection away says so at once, ahead of replies owed elsewhere.
+        if self.clients[id].own.is_none() {
+            self.drain(id)?;
+        }
         let own = self.own(id);
         self.clients[id].own_has_state = true;
         self.enter(id, own)

@@ -23,6 +23,8 @@ pub struct LaneKey {
 pub struct Queued {
     pub calls: Vec<Call>,
     pub bytes: usize,
+    /// Scripts that it loads, and that its later calls may therefore run.
+    pub loaded: Vec<[u8; 40]>,
 }
 
 pub struct Session {
@@ -41,6 +43,8 @@ pub struct Session {
     pub skip_reply: bool,
     /// A mode is set that changes how data commands behave.
     pub pinned: bool,
+    /// The backend has refused this user a `MULTI`.
+    pub lacks_multi: bool,
 }
 
 impl Default for Session {
@@ -62,6 +66,7 @@ impl Default for Session {
             replies_off: false,
             skip_reply: false,
             pinned: false,
+            lacks_multi: false,
         }
     }
 }

@@ -103,15 +103,18 @@ impl Engine {
         let client = &mut self.clients[id];
         client.route = to;
         client.in_flight += 1;
+        client.bytes_in_flight += bytes.len();
         let op = Op {
             client: id,
             task,
             replies,
+            bytes: bytes.len(),
             sent: self.now,
             muted: client.muted,
             grant,
         };
         self.upstreams[to].ops.push_back(op);
+        self.resume_reading(to);
     }
 
     /// Sends a request whose reply decides what the client may do next.
@@ -182,6 +185,7 @@ impl Engine {
             if upstream.ops.is_empty() && self.clients[client].output.len() > PUSH_BACKLOG_BYTES)
     }
 
+    #[inline]
     pub(super) fn resume_reading(&mut self, id: UpstreamId) {
         if self.upstreams[id].read_paused && !self.should_pause(&self.upstreams[id]) {
             self.upstreams[id].read_paused = false;

@@ -68,7 +68,7 @@ impl Cmd {
                 keys.extend(self.store_key(args).map(|name| (db, name)));
             }
             KeySpec::Streams => {
-                if let Some(at) = option_at(args, 4, "STREAMS", &[]) {
+                if let Some(at) = option_at(args, 1, "STREAMS", &[("GROUP", 2)]) {
                     add(at + 1, (args.len() - at - 1) / 2, 1);
                 }
             }

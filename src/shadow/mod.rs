@@ -41,7 +41,6 @@ use db::Db;
 pub use deadline::Deadline;
 pub use entry::{Difference, Entry};
 use function::Libraries;
-pub use stream::Stream;
 pub use value::Type;
 
 /// Why a command was not applied.

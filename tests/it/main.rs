@@ -58,6 +58,7 @@ mod first_sync;
 mod foreign;
 mod harness;
 mod http;
+mod interference;
 mod log_files;
 mod managed;
 mod mirror_commands;

@@ -55,6 +55,13 @@ impl<S: Shared> Control<'_, S> {
             self.shared.with(|mirror| {
                 mirror.doubts.commands.pop();
                 if mirror.backend.may_write(name) {
+                    if mirror.backend.names_keys()
+                        && Reply::new(&answer)
+                            .items()
+                            .is_none_or(|keys| keys.count() == 0)
+                    {
+                        mirror.compare_soon();
+                    }
                     keys.iter()
                         .for_each(|key| mirror.doubts.add(db, key, &blame));
                 }

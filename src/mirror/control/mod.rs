@@ -5,6 +5,7 @@ mod attach;
 mod commands;
 mod empty;
 mod info;
+mod poll;
 mod read_back;
 mod reconnect;
 mod sweep;
@@ -133,6 +134,7 @@ impl<S: Shared> Control<'_, S> {
         if owed || self.tracking.is_due(settings.watch_backend) {
             self.quietly(Vec::new()).await?;
         }
+        self.poll(requests.poll).await?;
         let next_sweep = self.sweep(&settings).await?;
         let next = self.tracking.next_reading().into_iter().chain(next_sweep);
         self.idle(next.fold(self.next_heartbeat, Instant::min))

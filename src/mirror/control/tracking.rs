@@ -138,6 +138,7 @@ impl<S: Shared> Control<'_, S> {
             } else {
                 Reason::Drift
             });
+            let is_owed = mirror.doubts.reports.is_some();
             let blame = mirror.doubts.reports.take().map_or(outside, |blame| Blame {
                 routine: true,
                 ..blame
@@ -145,7 +146,12 @@ impl<S: Shared> Control<'_, S> {
             dbs.extend(mirror.store.shadow.dbs().map(|(db, _)| db));
             dbs.sort_unstable();
             dbs.dedup();
-            let mut room = MAX_REPORTED_KEYS;
+            // A transaction gives one report for a key, whichever of its calls wrote it.
+            let mut room = if is_owed {
+                usize::MAX
+            } else {
+                MAX_REPORTED_KEYS
+            };
             for report in &reports {
                 let Some(keys) = Reply::new(report)
                     .items()
@@ -157,7 +163,7 @@ impl<S: Shared> Control<'_, S> {
                     mirror.resync();
                 }
                 let keys = keys.items().into_iter().flatten().filter_map(Reply::bytes);
-                for key in keys.filter(|key| !expected.explains(key)) {
+                for key in keys.filter(|key| is_owed || !expected.explains(key)) {
                     if room == 0 {
                         overflowed = true;
                         return;

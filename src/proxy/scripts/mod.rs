@@ -29,6 +29,13 @@ fn unwrapped(cmd: Cmd, likely_to_run: bool) -> Decision {
     Decision::Send((Role::Unwrapped { cmd, likely_to_run }, None))
 }
 
+fn load_wrapped(sha: Sha, wrapped: &[u8]) -> Decision {
+    Decision::Ask(
+        Question::LoadWrapped(sha),
+        encode::to_vec(&[b"SCRIPT", b"LOAD", wrapped]),
+    )
+}
+
 impl Engine {
     /// `None` if the backend has been asked something first.
     pub(super) fn plan_script(
@@ -40,20 +47,41 @@ impl Engine {
         let backend = &self.mirror.backend;
         self.scripts.follow_backend(backend.epoch, backend.server);
         let wraps = self.settings.proxy.scripts == Scripts::Wrap && backend.server.version > (0, 0);
-        let (client, args) = (&self.clients[id], request.args);
+        let (client, args) = (&mut self.clients[id], request.args);
         // A question would be queued in the one case, and use up the ASKING in the other.
         let may_ask = client.session.multi.is_none() && !client.session.asking;
         let facts = may_ask.then_some(&client.facts);
         let decision = match (cmd, args) {
-            (Cmd::Script, _) => {
-                if client.session.multi.is_some() {
-                    self.scripts.anticipate(args);
+            (Cmd::Script, [_, sub, body]) if wraps && is(sub, "LOAD") => {
+                let sha = script::sha(body);
+                if let Some(queued) = &mut client.session.multi {
+                    queued.loaded.push(sha);
                 }
+                self.scripts.decide_load(sha, body, facts)
+            }
+            (Cmd::Script, [_, sub, ..]) if is(sub, "FLUSH") => {
+                // At once, for the sake of calls queued behind it.
+                self.scripts.forget_cache();
+                client
+                    .session
+                    .multi
+                    .iter_mut()
+                    .for_each(|queued| queued.loaded.clear());
+                Decision::Send((Role::Observed(cmd), None))
+            }
+            (Cmd::Script, _) => {
                 Decision::Send((Role::Observed(cmd), self.scripts.translate_exists(args)))
             }
             (Cmd::Eval, [_, body, _, ..]) if wraps => self.scripts.decide_eval(body, args, facts),
             (Cmd::EvalSha, [_, sha, _, ..]) if wraps => match parse_sha(sha) {
-                Some(sha) => self.scripts.decide_evalsha(sha, args, facts),
+                Some(sha) => {
+                    let is_loading = client
+                        .session
+                        .multi
+                        .as_ref()
+                        .is_some_and(|queued| queued.loaded.contains(&sha));
+                    self.scripts.decide_evalsha(sha, args, facts, is_loading)
+                }
                 None => unwrapped(cmd, false),
             },
             _ => unwrapped(cmd, args.len() > 2),
@@ -101,10 +129,7 @@ impl Registry {
                     && facts.is_some()
                     && fact != Some(Fact::Unanswered) =>
             {
-                Decision::Ask(
-                    Question::LoadWrapped(sha),
-                    encode::to_vec(&[b"SCRIPT", b"LOAD", wrapped]),
-                )
+                load_wrapped(sha, wrapped)
             }
             Some((wrapped, _)) => Decision::Send((
                 Role::Wrapped(Cmd::Eval, entry.script.clone()),
@@ -113,7 +138,23 @@ impl Registry {
         }
     }
 
-    fn decide_evalsha(&mut self, sha: Sha, args: &[&[u8]], facts: Option<&Facts>) -> Decision {
+    /// Loads the wrapped form as well, since those who call the script may not be allowed to.
+    fn decide_load(&mut self, sha: Sha, body: &[u8], facts: Option<&Facts>) -> Decision {
+        let is_first = facts.is_some_and(|facts| facts.about(&sha).is_none());
+        match self.learn(sha, body).script.wrapped().filter(|_| is_first) {
+            Some((wrapped, _)) => load_wrapped(sha, wrapped),
+            None => Decision::Send((Role::Observed(Cmd::Script), None)),
+        }
+    }
+
+    /// `is_loading` says that the same transaction loads the script first.
+    fn decide_evalsha(
+        &mut self,
+        sha: Sha,
+        args: &[&[u8]],
+        facts: Option<&Facts>,
+        is_loading: bool,
+    ) -> Decision {
         let entry = self.get(&sha);
         if entry.is_some_and(|entry| entry.script.is_read_only) {
             return Decision::Send((Role::Observed(Cmd::EvalSha), None));
@@ -141,15 +182,11 @@ impl Registry {
                 Question::Exists(sha),
                 encode::to_vec(&[b"SCRIPT", b"EXISTS", &sha, wrapped_sha]),
             ),
-            None if entry.cached => send(b"EVAL", wrapped),
-            Some(Fact::Cached) => Decision::Ask(
-                Question::LoadWrapped(sha),
-                encode::to_vec(&[b"SCRIPT", b"LOAD", wrapped]),
-            ),
-            // At worst the client is told NOSCRIPT, and sends the source.
-            Some(Fact::Unanswered) => send(args[0], wrapped_sha),
+            None if is_loading => send(b"EVAL", wrapped),
+            Some(Fact::Cached) => load_wrapped(sha, wrapped),
+
             Some(Fact::Missing) => unwrapped(Cmd::EvalSha, false),
-            None | Some(Fact::Broken) => unwrapped(Cmd::EvalSha, true),
+            None | Some(Fact::Broken | Fact::Unanswered) => unwrapped(Cmd::EvalSha, true),
         }
     }
 

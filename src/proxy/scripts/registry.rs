@@ -160,7 +160,7 @@ impl Registry {
         }
     }
 
-    fn forget_cache(&mut self) {
+    pub fn forget_cache(&mut self) {
         self.preloaded = 0;
         for entry in self.entries.values_mut() {
             (entry.cached, entry.wrapped_cached) = (false, false);
@@ -231,18 +231,6 @@ impl Registry {
         }
     }
 
-    /// Follows a `SCRIPT` command that is being queued, for the sake of the calls queued behind it.
-    pub fn anticipate(&mut self, args: &[&[u8]]) {
-        match args {
-            [_, sub, ..] if is(sub, "FLUSH") => self.forget_cache(),
-            [_, sub, source] if is(sub, "LOAD") => {
-                let entry = self.learn(script::sha(source), source);
-                (entry.cached, entry.wrapped_cached) = (true, false);
-            }
-            _ => {}
-        }
-    }
-
     /// Follows a script command that was sent as the client wrote it.
     pub fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply) {
         let source = match (cmd, args) {
@@ -253,8 +241,7 @@ impl Registry {
             _ => return,
         };
         let sha = script::sha(source);
-        // A client that loads a script may know of a flush that the proxy did not see.
-        self.learn(sha, source).wrapped_cached &= cmd != Cmd::Script;
+        self.learn(sha, source);
         self.compiled(&sha, false);
     }
 
