@@ -36,7 +36,15 @@ impl Log {
             }
         }
         if !appendonly {
+            self.gap_since_last_run(Gap::LogOff);
             self.turn_off();
+        }
+    }
+
+    /// Opens a gap that reaches back over the time that the proxy was down. Call it at the start.
+    pub fn gap_since_last_run(&mut self, gap: Gap) {
+        if let Some(since_ms) = self.down_since_ms.take() {
+            self.gap(since_ms.min(self.now_ms), gap, true);
         }
     }
 

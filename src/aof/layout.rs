@@ -1,6 +1,5 @@
 //! Which files a log has, history included. Takes no lock, and is safe beside a live proxy.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -32,7 +31,7 @@ pub struct LogFile {
 /// A base and the incremental files that follow it. It restores without any other.
 #[derive(Debug, Clone, Default)]
 pub struct Generation {
-    /// Only a log that Redis wrote can lack one.
+    /// Lacking in some logs that Redis wrote, and where it has been deleted.
     pub base: Option<LogFile>,
     pub incrs: Vec<LogFile>,
     /// The restore points in it. Retention keeps a generation that has one.
@@ -43,6 +42,8 @@ pub struct Generation {
     /// The generations between this one and the next were dropped, so this one tells nothing
     /// about the time after its last record.
     pub is_followed_by_dropped: bool,
+    /// The first incremental file, if only the base is there.
+    pub missing_incr: Option<PathBuf>,
 }
 
 /// A log's generations.
@@ -55,7 +56,7 @@ pub struct Layout {
     /// The data directory, if the log is in one.
     pub(super) paths: Option<Paths>,
     pub(super) manifest: Manifest,
-    /// Retired incremental files whose base is gone.
+    /// Retired incremental files whose base is gone. [`Layout::open`] lists them as generations.
     pub(super) orphans: Vec<LogFile>,
 }
 
@@ -66,6 +67,7 @@ impl LogFile {
         seq: u64,
         dir: Option<&Paths>,
     ) -> Result<Self, Error> {
+        require_regular(&path)?;
         let retired_path = dir.zip(path.file_name());
         let mut found = LogFile {
             retired_path: retired_path.map(|(dir, name)| dir.history.join(name)),
@@ -136,7 +138,23 @@ impl Generation {
         self.files().map(|file| file.size).sum()
     }
 
-    fn add(&mut self, file: LogFile) {
+    /// Whether it is ours and has lost its base, so that it has writes to show but no dataset.
+    pub fn is_baseless(&self) -> bool {
+        self.base.is_none() && self.time_ms().is_some()
+    }
+
+    /// The hole that ends where it starts.
+    pub fn hole_before(&self) -> Option<Hole> {
+        self.files().find_map(|file| file.header?.hole)
+    }
+
+    /// Retention deletes a base first, so a base that is left alone is damage.
+    pub fn missing_file(&self) -> Option<Error> {
+        let cause = "the file is missing, though its base is there";
+        Some(Error::manifest(self.missing_incr.as_ref()?, cause))
+    }
+
+    pub(super) fn add(&mut self, file: LogFile) {
         match file.part {
             Part::Base => self.base = Some(file),
             Part::Incr => self.incrs.push(file),
@@ -162,7 +180,7 @@ impl Layout {
         let is_manifest = |path: &Path| path.extension().is_some_and(|end| end == "manifest");
         if !path.metadata().during("open", path)?.is_dir() {
             return match is_manifest(path) {
-                true => Layout::of_manifest(path),
+                true => Layout::list(path),
                 false => Layout::of_file(path),
             };
         }
@@ -172,9 +190,9 @@ impl Layout {
                 .retain(|name| is_manifest(name.as_ref()) && !name.starts_with(paths::TEMP_PREFIX));
             match names.as_slice() {
                 [] => {}
-                [name] => return Layout::of_manifest(&dir.join(name)),
+                [name] => return Layout::list(&dir.join(name)),
                 _ if names.iter().any(|name| name == paths::MANIFEST) => {
-                    return Layout::of_manifest(&dir.join(paths::MANIFEST));
+                    return Layout::list(&dir.join(paths::MANIFEST));
                 }
                 _ => {
                     return Err(Error::unusable(
@@ -227,7 +245,17 @@ impl Layout {
         })
     }
 
+    /// As the proxy sees it: a retired generation counts only with its base.
     pub(super) fn of_manifest(manifest_path: &Path) -> Result<Layout, Error> {
+        let mut layout = Layout::list(manifest_path)?;
+        let retired = ..layout.generations.len() - 1;
+        let baseless = (layout.generations).extract_if(retired, |each| each.base.is_none());
+        layout.orphans = baseless.flat_map(|each| each.incrs).collect();
+        Ok(layout)
+    }
+
+    fn list(manifest_path: &Path) -> Result<Layout, Error> {
+        require_regular(manifest_path)?;
         let dir = data_directory(manifest_path);
         let manifest = Manifest::read(manifest_path)?;
         let mut current = Generation::default();
@@ -238,7 +266,7 @@ impl Layout {
                 Err(error) if !error.is_not_found() => return Err(error),
                 // A rewrite has replaced the manifest, and its files are deleted already.
                 Err(_) if Manifest::read(manifest_path)? != manifest => {
-                    return Layout::of_manifest(manifest_path);
+                    return Layout::list(manifest_path);
                 }
                 Err(_) => {
                     let cause = format!("the manifest lists {}, which is missing", listed.name);
@@ -258,44 +286,14 @@ impl Layout {
         }
         Ok(layout)
     }
+}
 
-    fn add_history(&mut self, dir: &Paths) -> Result<(), Error> {
-        // Files move from the first directory to the second, so this order misses none.
-        let mut names = paths::list(&dir.log)?;
-        names.extend(paths::list(&dir.history)?);
-        let in_force = self.current().files().map(|file| file.seq).min();
-        let retired = names.iter().filter_map(|name| paths::parse_file_name(name));
-        let retired: BTreeSet<_> = retired.filter(|(seq, _)| Some(*seq) < in_force).collect();
-        let mut all: Vec<Generation> = Vec::new();
-        for (seq, part) in retired {
-            let file = match LogFile::inspect(dir.file(part, seq), part, seq, Some(dir)) {
-                Err(error) if error.is_not_found() => continue,
-                file => file?,
-            };
-            if part == Part::Base {
-                all.push(Generation::default());
-            }
-            match all.last_mut() {
-                Some(last) if part == Part::Base || last.is_continued_by(&file) => last.add(file),
-                _ => self.orphans.push(file),
-            }
-        }
-        all.append(&mut self.generations);
-        let seals = names.iter().filter_map(|n| paths::parse_seal_marker(n));
-        let seals: BTreeSet<Position> = seals.collect();
-        // The next generation's first file and the hole before it, going from new to old.
-        let mut next = (None, dir.marked_holes()?.first().copied());
-        for each in all.iter_mut().rev() {
-            let holds = |seal: &&Position| each.incrs.iter().any(|incr| incr.seq == seal.file);
-            each.seals = seals.iter().filter(holds).copied().collect();
-            let last = each.incrs.last().map(|incr| incr.seq + 1);
-            each.is_followed_by_dropped = next.0.is_some() && next.0 != last;
-            each.hole = next.1.filter(|_| !each.is_followed_by_dropped);
-            let hole_before = each.files().find_map(|file| file.header?.hole);
-            next = (Some(each.position().file), hole_before);
-        }
-        self.generations = all;
-        Ok(())
+/// A pipe has no size and cannot be read twice, and opening one may never return.
+fn require_regular(path: &Path) -> Result<(), Error> {
+    let cause = "this is not a regular file; save a pipe's data to a file first";
+    match path.metadata() {
+        Ok(facts) if !facts.is_file() => Err(Error::unusable(path, cause)),
+        _ => Ok(()),
     }
 }
 

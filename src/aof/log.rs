@@ -17,7 +17,7 @@ use super::retention::Upkeep;
 use super::rewrite::Rewrites;
 use super::worker::Wake;
 use super::writer::{WriteJob, Writer};
-use super::{disk, fork};
+use super::{disk, fork, survey};
 use crate::config::{Fsync, LogSettings};
 use crate::metrics::Metrics;
 
@@ -46,6 +46,9 @@ pub struct Log {
     released: u64,
     pub(super) open_gaps: Vec<Gap>,
     pub(super) clock_offset_ms: Option<i64>,
+    /// Since when no proxy had been logging, if one ever had.
+    pub(super) down_since_ms: Option<i64>,
+    pub(super) directory_id: String,
     wake: Wake,
     _lock: File,
 }
@@ -85,6 +88,8 @@ impl Log {
             released: 0,
             open_gaps: recovered.open_gaps,
             clock_offset_ms: None,
+            down_since_ms: recovered.last_ms.map(|ms| ms.saturating_add(1)),
+            directory_id: survey::directory_id(&lock.metadata().during("read", root)?),
             wake,
             _lock: lock,
         };

@@ -23,6 +23,7 @@ mod recovery;
 mod retention;
 mod rewrite;
 mod status;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -36,4 +37,5 @@ pub use reader::{Effect, Entry, LoggedStep, Note, Reader, Record};
 pub use record::{Cause, Client, Gap, Position, Reason, Step, Unit};
 pub use recovery::{Checked, Problem, check, fix};
 pub use rewrite::RewriteRequest;
+pub use survey::Home;
 pub use writer::WriteJob;

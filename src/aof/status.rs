@@ -48,7 +48,7 @@ impl Log {
         }
     }
 
-    /// The `aof_*` fields of Redis's `INFO persistence`.
+    /// The `aof_*` fields of Redis's `INFO persistence`, and the directory's identity.
     pub fn info(&self) -> Vec<(&'static str, String)> {
         let flag = |is_set: bool| u8::from(is_set).to_string();
         let status = |is_ok: bool| if is_ok { "ok" } else { "err" }.to_owned();
@@ -77,6 +77,7 @@ impl Log {
                 "aof_buffer_length",
                 self.writer.buffered_bytes().to_string(),
             ),
+            ("aof_directory_id", self.directory_id.clone()),
             ("aof_pending_bio_fsync", flag(self.writer.is_syncing())),
             (
                 "aof_delayed_fsync",

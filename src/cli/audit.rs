@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::history::{End, Start, exit_code, with_time_forms};
-use crate::history::{EntryType, Keys, Senders, Verdict, audit};
+use crate::history::{EntryType, Keys, Senders, audit};
 
 #[derive(clap::Args)]
 #[command(after_help = with_time_forms!("\
@@ -80,5 +80,5 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         follow,
         summary,
     };
-    exit_code(audit::run(&paths, &options).map(|()| Verdict::Fine))
+    exit_code(audit::run(&paths, &options))
 }

@@ -35,7 +35,7 @@ pub struct Start {
 
     /// Start behind the write or transaction at this position
     #[arg(long, value_name = "POSITION")]
-    after: Option<Position>,
+    pub after: Option<Position>,
 }
 
 #[derive(clap::Args)]

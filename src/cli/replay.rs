@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use super::history::{End, Login, Start, exit_code, with_time_forms};
+use crate::aof::Position;
 use crate::history::{Keys, Senders, replay};
 
 #[derive(clap::Args)]
@@ -29,6 +30,11 @@ pub struct Args {
     /// Keep sending writes as they come
     #[arg(short, long)]
     follow: bool,
+
+    /// Go on with a replay of the base and all that follows, which was stopped at this position
+    #[arg(long, value_name = "POSITION")]
+    #[arg(conflicts_with_all = ["since", "from", "after", "commands", "users", "clients"])]
+    resume: Option<Position>,
 
     /// On a cluster, send a transaction that spans slots as one for each slot
     #[arg(long)]
@@ -63,13 +69,15 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         to,
         speed,
         follow,
+        resume,
         split_transactions,
         keys,
         senders,
-        start,
+        mut start,
         end,
         login,
     } = args;
+    start.after = start.after.or(resume);
     let range = end.range_from(&start)?;
     let options = replay::Options {
         range,
@@ -77,6 +85,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         senders,
         speed,
         follow,
+        resume,
         split_transactions,
     };
     exit_code(replay::run(&path, &login.target(&to)?, &options))

@@ -59,6 +59,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
+    if [&args.out, &args.out_file]
+        .iter()
+        .any(|path| path.as_ref().is_some_and(|path| path.as_os_str() == "-"))
+    {
+        return Err("a restore does not go to standard output; name a file or directory".into());
+    }
     let destination = match (args.out, args.out_file) {
         (Some(dir), _) => Destination::Directory(dir),
         (_, Some(file)) => Destination::File(file),

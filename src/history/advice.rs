@@ -5,7 +5,7 @@ use std::io::Read;
 
 use crate::aof::Error;
 
-/// Names what a text editor or a text-mode copy has done to the file. Redis refuses it too, and
+/// Names what a text editor, a text-mode copy or gzip has done to the file. Redis refuses it too, and
 /// cutting would be the wrong cure.
 pub fn for_edited_file(error: &Error) -> Option<&'static str> {
     let (Error::Damage {
@@ -26,6 +26,7 @@ pub fn for_edited_file(error: &Error) -> Option<&'static str> {
         [0xef, 0xbb, 0xbf, ..] => {
             Some("an editor has added a byte-order mark; save it without one")
         }
+        [0x1f, 0x8b, ..] => Some("it is compressed with gzip; unpack it first"),
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
             Some("it was saved as UTF-16; go back to the original")
         }

@@ -5,18 +5,36 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::console::{self, Meter, print};
-use super::{Error, Verdict, advice, base, rdb, text};
+use super::{Error, Verdict, advice, base, listing, rdb, say, text};
 use crate::aof::{self, Checked, Layout, LogFile, Problem};
 
 pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
-    let (mut layout, mut verdicts) = check(path)?;
+    let (mut layout, salvaged) = match fix {
+        true => (Layout::open(path)?, None),
+        false => Layout::salvage(path)?,
+    };
+    let mut verdicts = check(&layout)?;
     verdicts.iter().try_for_each(report)?;
+    warn_of_baseless(&layout);
+    let is_salvaged = salvaged.is_some();
+    match salvaged {
+        Some(cause) if cause.is_damage() => return Err(cause.into()),
+        Some(cause) => listing::warn_of_salvage(path, &cause),
+        None => {}
+    }
     let edited = |each: &Checked| match &each.problem {
         Some(Problem::Damage(error)) => advice::for_edited_file(error),
         _ => None,
     };
     if let Some(advice) = verdicts.iter().find_map(edited) {
         print(advice)?;
+        return Ok(Verdict::Faults);
+    }
+    if layout.manifest_path.is_none()
+        && let [only] = &verdicts[..]
+        && is_no_log(only)
+    {
+        print("nothing in it reads as an AOF, so --fix leaves it alone; is it the right file?")?;
         return Ok(Verdict::Faults);
     }
     let count_problems = |verdicts: &[Checked]| {
@@ -34,7 +52,8 @@ pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
         aof::fix(&layout, &verdicts)?
             .iter()
             .try_for_each(|done| print(format_args!("fixed: {done}")))?;
-        (layout, verdicts) = check(path)?;
+        layout = Layout::open(path)?;
+        verdicts = check(&layout)?;
         problems = count_problems(&verdicts);
     }
     if problems == 0 {
@@ -48,7 +67,7 @@ pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
         text::count(problems, "file"),
         text::word(path.as_os_str().as_bytes()),
     );
-    print(match fix {
+    print(match fix || is_salvaged {
         true => format!("damage remains in {files}"),
         false => format!(
             "damage in {files}; with the server or proxy stopped, `aofmirror check --fix {path}` \
@@ -58,16 +77,32 @@ pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
     Ok(Verdict::Faults)
 }
 
-fn check(path: &Path) -> Result<(Layout, Vec<Checked>), Error> {
-    let layout = Layout::open(path)?;
+/// Whether cutting the file would leave no data in it.
+fn is_no_log(verdict: &Checked) -> bool {
+    let Checked { file, contents, .. } = verdict;
+    verdict.problem.is_some() && contents.records == 0 && file.header.is_none() && !file.is_rdb
+}
+
+/// It is no damage, since a crash during retention leaves the same.
+fn warn_of_baseless(layout: &Layout) {
+    let baseless = layout.generations.iter().filter(|each| each.is_baseless());
+    for file in baseless.flat_map(|each| &each.incrs) {
+        say(format_args!(
+            "warning: {} has no base under it, so it can be audited but not restored",
+            file.path.display()
+        ));
+    }
+}
+
+fn check(layout: &Layout) -> Result<Vec<Checked>, Error> {
     console::start_progress(
         "checking",
         layout.generations.iter().map(|each| each.size()).sum(),
     );
     let mut meter = Meter::default();
-    let verdicts = aof::check(&layout, &mut check_rdb, &mut |done| meter.reach(done));
+    let verdicts = aof::check(layout, &mut check_rdb, &mut |done| meter.reach(done));
     console::end_progress();
-    Ok((layout, verdicts?))
+    Ok(verdicts?)
 }
 
 fn check_rdb(file: &LogFile) -> Result<u64, aof::Error> {

@@ -2,9 +2,12 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::Error;
 
@@ -66,6 +69,22 @@ pub fn write(bytes: &[u8]) -> Result<(), Error> {
         out.write_all(bytes).and_then(|()| out.flush())
     };
     BAR.suspend(write).map_err(Error::Output)
+}
+
+/// Sleeps, and fails as a write would if the output has lost its reader.
+pub fn wait(time: Duration) -> Result<(), Error> {
+    let out = io::stdout();
+    let mut watched = [PollFd::new(out.as_fd(), PollFlags::empty())];
+    let closed = PollFlags::POLLERR | PollFlags::POLLHUP;
+    let _ = poll(&mut watched, PollTimeout::ZERO);
+    if watched[0]
+        .revents()
+        .is_some_and(|seen| seen.intersects(closed))
+    {
+        return Err(Error::Output(io::ErrorKind::BrokenPipe.into()));
+    }
+    std::thread::sleep(time);
+    Ok(())
 }
 
 /// A line of a report whose exit code matters, so that a closed pipe must not end it.

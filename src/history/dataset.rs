@@ -2,29 +2,22 @@
 
 use std::path::Path;
 
-use super::stream::{DROPPED, Event, GapEdge, Halt, Stream};
-use super::{Error, Range, base, console, text, time};
+use super::gaps::DROPPED;
+use super::loader::Loader;
+use super::stream::{Event, Halt, Stream};
+use super::{Error, Keys, Range, base, console, time};
 use crate::aof::{Generation, Layout};
 use crate::shadow::{Entry, Shadow};
 
 pub struct Dataset {
     pub shadow: Shadow,
+    pub loader: Loader,
     /// Where loading stopped. It goes on from there if it was opened to follow.
     pub stream: Stream,
     /// The moment that it stands for, on the proxy's clock, if the log has times.
     pub time_ms: Option<i64>,
-}
-
-/// Runs a command from the log at `path`.
-pub fn apply(shadow: &mut Shadow, path: &Path, db: u32, args: &[&[u8]]) -> Result<(), Error> {
-    shadow.apply(db, args).map(drop).map_err(|cause| {
-        Error::Failed(format!(
-            "cannot rebuild the dataset of {}: {} in db {db}: {cause}; \
-             `aofmirror replay` into a spare server, without --key, does not need to",
-            path.display(),
-            text::word(args[0]),
-        ))
-    })
+    /// The time of the last entry, if the log ended before the range did.
+    pub log_end_ms: Option<i64>,
 }
 
 pub fn for_each_key(shadow: &Shadow, db: u32, visit: &mut dyn FnMut(&[u8], Entry)) {
@@ -47,8 +40,16 @@ pub fn generation_at<'a>(layout: &'a Layout, range: &Range) -> Result<&'a Genera
                 .until_ms
                 .is_none_or(|until_ms| generation.time_ms() <= Some(until_ms))
     };
-    let found = layout.generations.iter().rfind(starts_in_time);
-    found.ok_or_else(|| too_early(&layout.generations[0], layout.generations[0].time_ms()))
+    let whole = || layout.generations.iter().filter(|each| !each.is_baseless());
+    let Some(oldest) = whole().next() else {
+        let path = layout.incrs().next().map(|file| file.path.as_path());
+        return Err(Error::Failed(format!(
+            "{} holds writes but not the base under them; give the data directory",
+            path.unwrap_or("the log".as_ref()).display()
+        )));
+    };
+    let found = whole().rfind(starts_in_time);
+    found.ok_or_else(|| too_early(oldest, oldest.time_ms()))
 }
 
 fn too_early(oldest: &Generation, time_ms: Option<i64>) -> Error {
@@ -70,36 +71,41 @@ pub fn read_base(generation: &Generation, range: &Range, visit: base::Visit) -> 
 }
 
 impl Dataset {
-    /// Loads all up to the end of `range`.
-    pub fn load(path: &Path, range: Range, follow: bool) -> Result<Dataset, Error> {
-        let layout = Layout::open(path)?;
-        let generation = generation_at(&layout, &range)?;
-        if generation.base.is_none() && generation.incrs.iter().any(|file| file.header.is_some()) {
-            let path = path.display();
+    /// Loads all up to the end of `range`. Only the `chosen` keys are sure to be right.
+    pub fn load(
+        path: &Path,
+        layout: &Layout,
+        range: Range,
+        chosen: &Keys,
+        follow: bool,
+    ) -> Result<Dataset, Error> {
+        let generation = generation_at(layout, &range)?;
+        let mut stream = Stream::open_at(path, layout, generation.position().file, range, follow)?;
+        let (mut shadow, mut loader) = (Shadow::default(), Loader::new(path, chosen));
+        read_base(generation, &range, &mut |db, args| {
+            loader.apply(&mut shadow, None, db, args)
+        })?;
+        let mut lost = None;
+        let halt = stream.read(|event, _| {
+            match event {
+                Event::Record(record) => record.effects().try_for_each(|effect| {
+                    loader.apply(&mut shadow, record.time_ms, effect.db, &effect.args())
+                })?,
+                // Only a base makes up for a hole between files, and this one's is gone.
+                Event::Gap(edge) if edge.ends_hole_between_files() && !follow => {
+                    lost = Some(edge.position);
+                }
+                Event::Gap(_) => {}
+            }
+            Ok(lost.is_none())
+        })?;
+        if let Some(position) = lost {
             return Err(Error::Failed(format!(
-                "{path} holds writes but not the base under them; give the data directory"
+                "the base under the writes from position {position} on is gone, so that moment cannot be restored"
             )));
         }
-        let mut stream = Stream::open_at(path, &layout, generation.position().file, range, follow)?;
-        let mut shadow = Shadow::default();
-        read_base(generation, &range, &mut |db, args| {
-            apply(&mut shadow, path, db, args)
-        })?;
-        let halt = stream.read(|event, _| {
-            if let Event::Record(record) = event {
-                record
-                    .effects()
-                    .try_for_each(|effect| apply(&mut shadow, path, effect.db, &effect.args()))?;
-            }
-            Ok(true)
-        })?;
         let last_ms = stream.state.time_ms.or(generation.time_ms());
-        let is_dropped = stream
-            .state
-            .open_gaps
-            .iter()
-            .any(|gap| gap.reason == DROPPED);
-        if is_dropped && range.until_ms > last_ms {
+        if stream.state.gaps.is_open(DROPPED) && range.until_ms > last_ms {
             return Err(Error::Failed(format!(
                 "retention has dropped that part of the log; the nearest earlier time that it holds is {}",
                 time::local(last_ms.unwrap_or_default()),
@@ -112,24 +118,10 @@ impl Dataset {
         };
         Ok(Dataset {
             shadow,
+            loader,
             stream,
             time_ms,
+            log_end_ms: last_ms.filter(|_| halt == Halt::CaughtUp),
         })
     }
-}
-
-/// What a gap means for whoever relies on the log.
-pub fn explain(gap: &GapEdge) -> String {
-    let cause = match gap.reason {
-        "sync" => "keys had yet to be checked against the backend",
-        "log_off" => "the log was turned off",
-        "log_error" => "records could not be written, or were cut away",
-        "no_access" => "the proxy could not read some keys",
-        _ => "retention has dropped this part",
-    };
-    format!(
-        "a gap in the log that opened at {} ({}: {cause})",
-        time::local(gap.time_ms),
-        gap.reason
-    )
 }

@@ -1,12 +1,52 @@
 //! Which keys, and whose writes, a command is about.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::OsStringExt;
 
 use smallvec::SmallVec;
 
 use crate::aof::{Cause, Client, LoggedStep};
-use crate::resp::{Cmd, Key, glob_match};
+use crate::resp::{Cmd, Key, glob_match, split_words};
+
+/// A glob. Text pasted from the audit also matches what it stands for, whatever it holds.
+#[derive(Debug, Clone)]
+pub struct Pattern {
+    given: Vec<u8>,
+    /// As `redis-cli` would read it, if that differs.
+    unquoted: Option<Vec<u8>>,
+    is_quoted: bool,
+}
+
+impl From<OsString> for Pattern {
+    fn from(given: OsString) -> Pattern {
+        let given = given.into_vec();
+        let is_quoted = given.starts_with(b"\"");
+        // A shell takes the quotes away, and leaves the escapes.
+        let words = match is_quoted {
+            true => split_words(&given),
+            false => split_words(&[b"\"", &given[..], b"\""].concat()),
+        };
+        let word = words
+            .filter(|words| words.len() == 1)
+            .and_then(|mut words| words.pop());
+        Pattern {
+            unquoted: word.filter(|word| *word != given),
+            given,
+            is_quoted,
+        }
+    }
+}
+
+impl Pattern {
+    #[inline]
+    fn matches(&self, text: &[u8]) -> bool {
+        // Outside quotes `\*` is a glob's own escape, and must not turn into a wildcard.
+        let stands_for = |word: &Vec<u8>| word == text || self.is_quoted && glob_match(word, text);
+        glob_match(&self.given, text)
+            || self.given == text
+            || self.unquoted.as_ref().is_some_and(stands_for)
+    }
+}
 
 /// Chooses keys. An empty list chooses all.
 #[derive(Debug, Clone, Default, clap::Args)]
@@ -14,7 +54,7 @@ use crate::resp::{Cmd, Key, glob_match};
 pub struct Keys {
     /// Only keys that match, as in KEYS: 'user:*'
     #[arg(long = "key", value_name = "GLOB")]
-    pub globs: Vec<OsString>,
+    pub globs: Vec<Pattern>,
 
     /// Only this database
     #[arg(long = "db", value_name = "N", value_delimiter = ',')]
@@ -31,11 +71,11 @@ pub struct Senders {
 
     /// Only this ACL user
     #[arg(long = "user", value_name = "GLOB")]
-    users: Vec<OsString>,
+    users: Vec<Pattern>,
 
     /// Only clients with this name, IP address or ADDRESS:PORT
     #[arg(long = "client", value_name = "GLOB")]
-    clients: Vec<OsString>,
+    clients: Vec<Pattern>,
 }
 
 /// What an entry of the audit is.
@@ -67,6 +107,17 @@ pub fn keys_of<'a>(cmd: Option<Cmd>, db: u32, args: &[&'a [u8]]) -> SmallVec<[Ke
     }
 }
 
+/// Of the keys that a command names, those that it changes.
+pub fn changed<'k, 'a>(cmd: Option<Cmd>, keys: &'k [Key<'a>]) -> &'k [Key<'a>] {
+    use Cmd::*;
+    match cmd {
+        Some(Copy | Sort | GeoRadius | GeoRadiusByMember) => keys.get(1..).unwrap_or_default(),
+        Some(BitOp | SDiffStore | SInterStore | SUnionStore | PfMerge | GeoSearchStore)
+        | Some(ZRangeStore | ZDiffStore | ZInterStore | ZUnionStore) => &keys[..keys.len().min(1)],
+        _ => keys,
+    }
+}
+
 /// The two databases of a `SWAPDB`, or the one of a `FLUSHDB` twice.
 pub fn dbs_replaced(cmd: Option<Cmd>, db: u32, args: &[&[u8]]) -> Option<[u32; 2]> {
     match (cmd?, args) {
@@ -82,11 +133,9 @@ pub fn host(addr: &str) -> &str {
     without_port.trim_matches(['[', ']'])
 }
 
-/// Text pasted from the audit also matches itself, whatever `[` or `\` it holds.
 #[inline]
-fn any_matches(globs: &[OsString], text: &[u8]) -> bool {
-    let matches = |glob: &OsString| glob_match(glob.as_bytes(), text) || glob.as_bytes() == text;
-    globs.is_empty() || globs.iter().any(matches)
+fn any_matches(globs: &[Pattern], text: &[u8]) -> bool {
+    globs.is_empty() || globs.iter().any(|glob| glob.matches(text))
 }
 
 impl Keys {

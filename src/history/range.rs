@@ -1,7 +1,7 @@
 //! Where in the stream a command starts and stops.
 
-use super::Error;
-use crate::aof::{Layout, LogFile, Position};
+use super::{Error, base};
+use crate::aof::{Entry, Layout, LogFile, Position};
 
 /// A stretch of the stream. Times and `from` are inclusive.
 #[derive(Debug, Clone, Copy, Default)]
@@ -50,5 +50,31 @@ fn check_position(layout: &Layout, position: Position) -> Result<(), Error> {
     Err(Error::Failed(format!(
         "position {position} is not in this log, which runs from {first} to {}; take one from `aofmirror audit`",
         last.unwrap_or(first),
+    )))
+}
+
+/// Fails for a position inside a record, which would pass for the one behind that record.
+pub fn check_boundary(layout: &Layout, position: Position) -> Result<(), Error> {
+    check_position(layout, position)?;
+    let file = layout.incrs().find(|file| file.seq == position.file);
+    let Some(file) = file.filter(|_| position.offset > 0) else {
+        return Ok(());
+    };
+    let (mut reader, _) = base::open(file, &mut |_, _| Ok(()))?;
+    while reader.offset() < position.offset {
+        let start = match reader.next()? {
+            Some(Entry::Record(record)) => record.position,
+            Some(Entry::Mark(mark)) => mark.position,
+            None => break,
+        };
+        if start == position {
+            return Ok(());
+        }
+    }
+    if reader.offset() == position.offset {
+        return Ok(());
+    }
+    Err(Error::Failed(format!(
+        "no write starts at position {position}; take one from `aofmirror audit`"
     )))
 }

@@ -6,23 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::console::{self, Meter};
-use super::{Error, Range, base, say, time};
-use crate::aof::{Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record};
+use super::gaps::{DROPPED, GapEdge, Gaps};
+use super::{Error, Range, advice, base, say, time};
+use crate::aof::{self, Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record};
 
 /// How long a follower sleeps at the end of the log.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
-
-/// The gap that retention leaves between a sealed generation and later ones.
-pub const DROPPED: &str = "dropped";
-
-/// The log may lack writes from when a gap opens until it closes.
-#[derive(Debug, Clone, Copy)]
-pub struct GapEdge {
-    pub position: Position,
-    pub time_ms: i64,
-    pub reason: &'static str,
-    pub open: bool,
-}
 
 pub enum Event<'a> {
     Record(Record<'a>),
@@ -43,29 +32,18 @@ pub enum Halt {
 enum Upcoming {
     File(LogFile),
     Gap(GapEdge),
+    /// A file that is lost, with the position and time that it started at.
+    Missing(aof::Error, Position, Option<i64>),
 }
 
 /// What the marks so far have said.
 #[derive(Default)]
 pub struct State {
-    pub open_gaps: Vec<GapEdge>,
+    pub gaps: Gaps,
     /// The backend's clock, which deadlines are in, less the proxy's.
     pub clock_offset_ms: i64,
     /// The latest time seen, in the range or before it.
     pub time_ms: Option<i64>,
-}
-
-impl State {
-    /// Whether this edge is news: a gap can be announced by a mark, a header and a marker file.
-    fn cross(&mut self, edge: GapEdge) -> bool {
-        let was_open = self.open_gaps.iter().any(|open| open.reason == edge.reason);
-        if !edge.open {
-            self.open_gaps.retain(|open| open.reason != edge.reason);
-        } else if !was_open {
-            self.open_gaps.push(edge);
-        }
-        was_open != edge.open
-    }
 }
 
 pub struct Stream {
@@ -78,7 +56,12 @@ pub struct Stream {
     next_seq: u64,
     /// What changes when the log gets new files, and its inode and time when they were listed.
     watched: (PathBuf, Option<(u64, i64)>),
+    has_queued: bool,
+    /// The hole before the current file has been told already, so its marks are no news.
+    is_past_hole: bool,
     skipped_untimed: bool,
+    /// If set, damage is reported and counted here, and reading goes on with the next file.
+    pub damaged_files: Option<u64>,
     pub state: State,
 }
 
@@ -120,59 +103,61 @@ impl Stream {
             current: None,
             next_seq: seq,
             watched: (watched.cloned().unwrap_or_default(), None),
+            has_queued: false,
+            is_past_hole: false,
             skipped_untimed: false,
+            damaged_files: None,
             state: State::default(),
         };
         stream.queue(layout);
         Ok(stream)
     }
 
-    fn has_files(&self) -> bool {
-        self.current.is_some() || !self.upcoming.is_empty()
-    }
-
     /// Queues the files that are new, and the gaps between them.
     fn queue(&mut self, layout: &Layout) {
         let mut hole = None;
         for generation in &layout.generations {
-            let is_new = |file: &&LogFile| file.seq >= self.next_seq;
-            let files: Vec<_> = generation.incrs.iter().filter(is_new).collect();
-            for file in files {
-                let position = Position {
-                    file: file.seq,
-                    offset: 0,
-                };
-                let time_ms = file
-                    .header
-                    .map_or_else(time::now_ms, |header| header.time_ms);
-                if self.has_files() && file.seq != self.next_seq && hole.is_none() {
-                    // Its true start is known once the file before it has been read.
-                    let edge = GapEdge {
-                        position,
-                        time_ms: i64::MIN,
-                        reason: DROPPED,
-                        open: true,
-                    };
-                    self.upcoming.push_back(Upcoming::Gap(edge));
-                    hole = Some(edge);
+            let start = generation.position();
+            if start.file >= self.next_seq {
+                let time_ms = generation.time_ms();
+                if let Some(error) = generation.missing_file() {
+                    self.queue_gap(hole.take(), start, time_ms);
+                    self.upcoming
+                        .push_back(Upcoming::Missing(error, start, time_ms));
+                    (self.next_seq, self.has_queued) = (start.file.saturating_add(1), true);
+                } else if self.has_queued && start.file == self.next_seq && hole.is_none() {
+                    // Retention may have deleted the generation that a follower comes from.
+                    hole = (generation.hole_before())
+                        .map(|hole| GapEdge::new(start, hole.since_ms, hole.gap.as_str(), true));
+                    self.upcoming.extend(hole.map(Upcoming::Gap));
                 }
-                if let Some(edge) = hole.take() {
-                    let edge = GapEdge {
-                        position,
-                        time_ms,
-                        open: false,
-                        ..edge
-                    };
-                    self.upcoming.push_back(Upcoming::Gap(edge));
+            }
+            for file in &generation.incrs {
+                if file.seq < self.next_seq {
+                    continue;
                 }
+                let time_ms = file.header.map(|header| header.time_ms);
+                self.queue_gap(hole.take(), start_of(file), time_ms);
                 console::add_work(file.size);
                 self.upcoming.push_back(Upcoming::File(file.clone()));
-                self.next_seq = file.seq.saturating_add(1);
+                (self.next_seq, self.has_queued) = (file.seq.saturating_add(1), true);
             }
             let is_latest_queued = |edge: &GapEdge| edge.position.file + 1 == self.next_seq;
-            hole = hole_after(generation).filter(|edge| self.has_files() && is_latest_queued(edge));
+            hole = hole_after(generation).filter(|edge| self.has_queued && is_latest_queued(edge));
             self.upcoming.extend(hole.map(Upcoming::Gap));
         }
+    }
+
+    /// Closes `hole` where the next file starts, or else tells of any files dropped before it.
+    fn queue_gap(&mut self, mut hole: Option<GapEdge>, next: Position, time_ms: Option<i64>) {
+        if self.has_queued && next.file != self.next_seq && hole.is_none() {
+            // Its true start is known once the file before it has been read.
+            hole = Some(GapEdge::new(next, i64::MIN, DROPPED, true));
+            self.upcoming.extend(hole.map(Upcoming::Gap));
+        }
+        let time_ms = time_ms.unwrap_or_else(time::now_ms);
+        let end = hole.map(|hole| GapEdge::new(next, time_ms, hole.reason, false));
+        self.upcoming.extend(end.map(Upcoming::Gap));
     }
 
     /// Visits events until `visit` returns false. Gaps come also from before the range's start.
@@ -182,39 +167,90 @@ impl Stream {
         mut visit: impl FnMut(Event, &State) -> Result<bool, Error>,
     ) -> Result<Halt, Error> {
         loop {
-            if let Some(halt) = self.read_file(&mut visit)? {
-                return Ok(halt);
-            }
-            match self.upcoming.pop_front() {
-                Some(Upcoming::File(file)) => {
-                    let start = Position {
-                        file: file.seq,
-                        offset: 0,
-                    };
-                    let time_ms = file.header.map(|header| header.time_ms);
-                    if self.range.is_over(start, time_ms) {
-                        return Ok(Halt::Ended(time_ms));
-                    }
-                    self.leave_file(Some(&file))?;
-                    self.state.time_ms = time_ms.or(self.state.time_ms);
-                    let (reader, _) = base::open(&file, &mut |_, _| Ok(()))?;
-                    self.current = Some((file, reader, Meter::default()));
+            let step = match self.read_file(&mut visit) {
+                Ok(None) => self.advance(&mut visit),
+                step => step,
+            };
+            let can_go_on = !self.follow || !self.upcoming.is_empty();
+            match (step, &mut self.damaged_files) {
+                (Ok(Some(halt)), _) => return Ok(halt),
+                (Ok(None), _) => {}
+                (Err(Error::Log(error)), Some(count)) if error.is_damage() && can_go_on => {
+                    say(format_args!("error: {}", advice::with_next_step(&error)));
+                    *count += 1;
+                    self.current = None;
                 }
-                Some(Upcoming::Gap(mut edge)) => {
-                    if edge.time_ms == i64::MIN {
-                        edge.time_ms = self.state.time_ms.unwrap_or_default();
-                    }
-                    if self.range.is_over(edge.position, Some(edge.time_ms)) {
-                        return Ok(Halt::Ended(Some(edge.time_ms)));
-                    }
-                    if self.state.cross(edge) && !visit(Event::Gap(edge), &self.state)? {
-                        return Ok(Halt::Paused);
-                    }
-                }
-                None if self.follow && self.list_again()? => {}
-                None => return self.reach_end(),
+                (Err(error), _) => return Err(error),
             }
         }
+    }
+
+    /// Takes one step from the end of a file towards the next.
+    fn advance(
+        &mut self,
+        visit: &mut dyn FnMut(Event, &State) -> Result<bool, Error>,
+    ) -> Result<Option<Halt>, Error> {
+        // This comes before any test of the range, whose end may be in a part that was cut off.
+        let mut upcoming = self.upcoming.iter();
+        match upcoming.find(|next| !matches!(next, Upcoming::Gap(_))) {
+            Some(Upcoming::File(next)) => self.leave_file(Some(&next.clone()))?,
+            Some(_) => self.leave_file(None)?,
+            None => {}
+        }
+        match self.upcoming.pop_front() {
+            Some(Upcoming::File(file)) => {
+                let time_ms = file.header.map(|header| header.time_ms);
+                if self.range.is_over(start_of(&file), time_ms) {
+                    return Ok(Some(Halt::Ended(time_ms)));
+                }
+                if let Some(edge) = self.gap_that_ends_at(&file) {
+                    self.upcoming.push_front(Upcoming::File(file));
+                    self.upcoming.push_front(Upcoming::Gap(edge));
+                    return Ok(None);
+                }
+                self.is_past_hole = self.state.time_ms.is_some();
+                self.state.time_ms = time_ms.or(self.state.time_ms);
+                let (reader, _) = base::open(&file, &mut |_, _| Ok(()))?;
+                self.current = Some((file, reader, Meter::default()));
+            }
+            Some(Upcoming::Gap(mut edge)) => {
+                if edge.time_ms == i64::MIN {
+                    edge.time_ms = self.state.time_ms.unwrap_or_default();
+                }
+                if self.range.is_over(edge.position, Some(edge.time_ms)) {
+                    return Ok(Some(Halt::Ended(Some(edge.time_ms))));
+                }
+                if let Some(edge) = self.state.gaps.cross(edge)
+                    && !visit(Event::Gap(edge), &self.state)?
+                {
+                    return Ok(Some(Halt::Paused));
+                }
+            }
+            Some(Upcoming::Missing(_, start, time_ms)) if self.range.is_over(start, time_ms) => {
+                return Ok(Some(Halt::Ended(time_ms)));
+            }
+            Some(Upcoming::Missing(error, ..)) => return Err(error.into()),
+            None if self.follow && self.list_again()? => {}
+            None => return self.reach_end().map(Some),
+        }
+        Ok(None)
+    }
+
+    /// A file repeats the gaps that are still open, so any other was closed in a part that is lost.
+    fn gap_that_ends_at(&self, file: &LogFile) -> Option<GapEdge> {
+        let mut ended = self.state.gaps.open.clone();
+        let header = file.header.filter(|_| !ended.is_empty())?;
+        let mut reader = file.reader().ok()?;
+        while let Ok(Some(Entry::Mark(mark))) = reader.next() {
+            if let Note::Gap { gap, repeated, .. } = mark.note
+                && repeated
+                && header.hole.is_none_or(|hole| hole.gap != gap)
+            {
+                ended.retain(|open| open.reason != gap.as_str());
+            }
+        }
+        let reason = ended.first()?.reason;
+        Some(GapEdge::new(start_of(file), header.time_ms, reason, false))
     }
 
     /// `None` at the end of the file.
@@ -248,29 +284,24 @@ impl Stream {
                 }
                 Entry::Record(record) => Event::Record(record),
                 Entry::Mark(mark) => match mark.note {
-                    // A hole ends where the file after it starts, though its mark stays until the base is done.
+                    // A hole ends where the file after it starts, though that file marks it again.
                     Note::Gap {
                         gap,
-                        repeated: true,
-                        ..
-                    } if file
-                        .header
-                        .and_then(|header| header.hole)
-                        .is_some_and(|hole| hole.gap == gap) =>
+                        open: true,
+                        repeated,
+                    } if (file.header.and_then(|header| header.hole)).is_some_and(|hole| {
+                        let is_told = self.is_past_hole && mark.time_ms == hole.since_ms;
+                        hole.gap == gap && (repeated || is_told)
+                    }) =>
                     {
                         continue;
                     }
                     Note::Gap { gap, open, .. } => {
-                        let edge = GapEdge {
-                            position,
-                            time_ms: mark.time_ms,
-                            reason: gap.as_str(),
-                            open,
-                        };
-                        if !self.state.cross(edge) {
-                            continue;
+                        let edge = GapEdge::new(position, mark.time_ms, gap.as_str(), open);
+                        match self.state.gaps.cross(edge) {
+                            Some(edge) => Event::Gap(edge),
+                            None => continue,
                         }
-                        Event::Gap(edge)
                     }
                     Note::ClockOffset {
                         backend_minus_proxy_ms,
@@ -294,11 +325,7 @@ impl Stream {
         };
         let offset = reader.offset();
         // A file that `check --fix` has cut says so itself.
-        let is_cut = self
-            .state
-            .open_gaps
-            .iter()
-            .any(|gap| gap.reason == Gap::LogError.as_str());
+        let is_cut = self.state.gaps.is_open(Gap::LogError.as_str());
         let next = next.filter(|next| next.seq == file.seq + 1 && !is_cut);
         if let Some(size) = next
             .and_then(|next| next.header?.follows)
@@ -370,15 +397,18 @@ impl Stream {
 
 fn hole_after(generation: &Generation) -> Option<GapEdge> {
     let (hole, last) = generation.hole.zip(generation.incrs.last())?;
-    Some(GapEdge {
-        position: Position {
-            file: last.seq,
-            offset: last.size,
-        },
-        time_ms: hole.since_ms,
-        reason: hole.gap.as_str(),
-        open: true,
-    })
+    let end = Position {
+        file: last.seq,
+        offset: last.size,
+    };
+    Some(GapEdge::new(end, hole.since_ms, hole.gap.as_str(), true))
+}
+
+fn start_of(file: &LogFile) -> Position {
+    Position {
+        file: file.seq,
+        offset: 0,
+    }
 }
 
 fn untimed(path: &Path) -> Error {

@@ -98,7 +98,7 @@ impl Mirror {
         shadow.set_slack(LOADED_SLACK_MS);
         let mut apply =
             |db, args: &[&[u8]]| shadow.apply(db, args).map(drop).map_err(|e| e.to_string());
-        let log = Log::open(
+        let mut log = Log::open(
             dir,
             settings.log.clone(),
             metrics.clone(),
@@ -106,6 +106,7 @@ impl Mirror {
             cancel,
             &mut apply,
         )?;
+        log.gap_since_last_run(Gap::Sync);
         Ok(Self {
             store: Store::new(shadow, log, metrics.clone()),
             backend: Backend::default(),

@@ -1,5 +1,6 @@
 //! `aofmirror audit`.
 
+use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use serde_json::json;
@@ -294,4 +295,50 @@ fn writes_ahead_of_damage_are_still_shown() {
         .exits(1)
         .says("SET k v")
         .says(&format!("damaged at offset {}", sound.len()));
+}
+
+#[test]
+fn a_follower_of_a_quiet_log_ends_when_its_reader_does() {
+    let log = Aof::new("SET k v");
+    let mut command = tool::command("audit", &log.path, "--follow");
+    let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+    let mut line = String::new();
+    (BufReader::new(child.stdout.take().unwrap()).read_line(&mut line)).unwrap();
+    assert!(line.ends_with("SET k v\n"));
+    wait_until("its end", || child.try_wait().unwrap().is_some());
+    assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn a_key_copied_from_the_output_matches_itself() {
+    let mut bytes = Vec::new();
+    for key in [&b"\xff\x00k"[..], b"a b", b"a*", b"ab"] {
+        crate::support::encode(&[b"DEL", key], &mut bytes);
+    }
+    let log = Aof::of_bytes(&bytes);
+    for (pattern, shown) in [
+        (r#""\xff\x00k""#, r#""\xff\x00k""#),
+        (r"\xff\x00k", r#""\xff\x00k""#),
+        (r#""a b""#, r#""a b""#),
+        (r"a\*", "a*"),
+    ] {
+        let output = tool::command("audit", &log.path, "--key")
+            .arg(pattern)
+            .output();
+        let stdout = String::from_utf8(output.unwrap().stdout).unwrap();
+        assert_eq!(stdout.split_once("DEL ").unwrap().1.trim(), shown);
+    }
+}
+
+#[test]
+fn what_is_not_a_regular_file_is_refused() {
+    let home = tempfile::tempdir().unwrap();
+    for name in ["pipe", "pipe.manifest"] {
+        let path = home.path().join(name);
+        nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+        for command in ["audit", "check"] {
+            let output = Background::start(command, &path, "").wait();
+            output.exits(2).says("not a regular file");
+        }
+    }
 }

@@ -36,6 +36,10 @@ fn a_flipped_bit_is_named_and_fixing_keeps_what_it_cuts() {
     bytes[at] ^= 1;
     fs::write(&path, &bytes).unwrap();
     run("check", &dir, "--fix").exits(2).says("stop it first");
+    run("check", &path, "--fix")
+        .exits(2)
+        .says("part of a data directory");
+    assert!(fs::read(&path).unwrap().starts_with(&bytes));
     proxy.kill();
 
     let (before, bytes) = (tool::contents(&dir), fs::read(&path).unwrap());
@@ -97,10 +101,22 @@ fn what_an_editor_did_is_named_and_is_not_cut_away() {
         ),
         (b"\xff\xfe*\x001\x00\r\x00\n\x00", "UTF-16"),
         (b"*1\n$8\nFLUSHALL\n", "changed to LF"),
+        (b"\x1f\x8b\x08\x00\x01", "gzip"),
     ] {
         let log = Aof::of_bytes(bytes);
         run("audit", &log.path, "").exits(1).says(named);
         run("check", &log.path, "--fix").exits(1).says(named);
+        assert_eq!(fs::read(&log.path).unwrap(), bytes);
+    }
+}
+
+#[test]
+fn a_file_that_is_no_log_is_not_emptied() {
+    for bytes in [&b"hello\n"[..], b"# notes\r\nhello\r\n", b"*"] {
+        let log = Aof::of_bytes(bytes);
+        run("check", &log.path, "--fix")
+            .exits(1)
+            .says("nothing in it reads as an AOF");
         assert_eq!(fs::read(&log.path).unwrap(), bytes);
     }
 }

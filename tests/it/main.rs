@@ -60,6 +60,7 @@ mod harness;
 mod http;
 mod interference;
 mod log_files;
+mod lost_files;
 mod managed;
 mod mirror_commands;
 mod module_types;

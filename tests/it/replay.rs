@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal;
+
 use crate::proxy::{self, Proxy};
 use crate::support::oracle::{self, Snapshot};
 use crate::support::{Family, Flavor, Generator, Server, now_ms, wait_until};
@@ -151,12 +153,8 @@ fn an_interrupted_replay_leaves_no_key_immortal() {
             drop(replay);
             assert!(matches!(target.client().ok("TTL old").int(), -2 | 0..=600));
         } else {
-            let output = replay.interrupt().exits(2).says("go on with --after ");
+            replay.interrupt().exits(2);
             assert_eq!(keys(&target), "0:kept");
-            let (_, position) = output.stderr.trim().rsplit_once(' ').unwrap();
-            send("replay", &log.path, &target, &format!("--after {position}"))
-                .exits(0)
-                .says("sent 1 command ");
         }
     }
 }
@@ -377,4 +375,95 @@ fn a_random_run_on_one_server_replays_exactly_into_a_cluster() {
     actual.keys.extend(rest.keys);
     assert!(!expected.keys.is_empty());
     oracle::assert_same_snapshot(&expected, &actual);
+}
+
+#[test]
+fn the_advice_after_an_interrupt_leads_to_the_right_end_state() {
+    for (deadline, advice) in [("", "--after"), (&*format!(" PXAT {PAST}"), "--resume")] {
+        let target = Server::start(Flavor::Redis70);
+        let log = Aof::new(&format!(
+            "#TS:1600000000; RPUSH once 1; SET n 40{deadline}; #TS:1700000000; INCR n; PERSIST n"
+        ));
+        let flags = format!("--to {} --speed 1", target.addr());
+        let replay = Background::start("replay", &log.path, &flags);
+        wait_until("the first writes", || target.client().ok("EXISTS n") == 1);
+        let output = replay.interrupt().exits(2).says(advice);
+        let (_, flags) = output.stderr.split_once("go on with ").unwrap();
+        send("replay", &log.path, &target, flags).exits(0);
+        let state = target.client().burst("GET n; TTL n; LLEN once");
+        assert_eq!(state.words(), "41 -1 1");
+    }
+}
+
+#[test]
+fn a_follower_stops_at_a_hole() {
+    let hole = "MIRROR CONFIG SET appendonly no; SET unseen 1; MIRROR CONFIG SET appendonly yes";
+    for (history_size, is_overtaken) in [("1gb", false), ("0", false), ("0", true)] {
+        let [backend, staging] = [Flavor::Redis70; 2].map(Server::start);
+        let mut proxy = Proxy::start_with(&backend, &["--history-max-size", history_size]);
+        proxy.allow_warning("the log is off");
+        proxy.client().ok("SET seen 1");
+        let flags = format!("--to {} --follow", staging.addr());
+        let follower = Background::start("replay", &proxy.dir(), &flags);
+        wait_until("the follower", || keys(&staging) == "0:seen");
+        follower.signal(Signal::SIGSTOP);
+        if is_overtaken {
+            proxy.rewrite();
+            proxy.client().ok("SET unseen 1");
+            proxy.rewrite();
+        } else {
+            proxy.client().ok(hole);
+            proxy.wait_metric("rewrites_total", |count| count > 0.0);
+        }
+        wait_until("retention", || {
+            history_size != "0" || proxy::files_under(&proxy.dir().join("history")).is_empty()
+        });
+        follower.signal(Signal::SIGCONT);
+        follower.wait().exits(2).says("empty the target and replay");
+        staging.client().ok("FLUSHALL");
+        send("replay", &proxy.dir(), &staging, "").exits(0);
+        assert_eq!(keys(&staging), "0:seen 0:unseen");
+    }
+}
+
+#[test]
+fn a_filter_on_senders_reaches_back_over_rewrites() {
+    let (_backend, proxy) = proxy::pair(Flavor::Redis70);
+    proxy.client().ok("INCR n; SET other 1");
+    proxy.rewrite();
+    proxy.client().ok("INCR n");
+    let target = Server::start(Flavor::Redis70);
+    send("replay", &proxy.dir(), &target, "--command incr").exits(0);
+    assert_eq!(target.client().burst("GET n; DBSIZE").words(), "2 1");
+}
+
+#[test]
+fn a_follower_refuses_the_proxy_of_its_own_log_and_no_other() {
+    let [(_backend, own), (_other_backend, other)] = [Flavor::Redis70; 2].map(proxy::pair);
+    own.client().ok("INCR n");
+    let follow = |proxy: &Proxy| {
+        Background::start("replay", &own.dir(), &format!("--to {} -f", proxy.addr()))
+    };
+    follow(&own).wait().exits(2).says("writes this log");
+    assert_eq!(own.client().ok("GET n"), "1");
+    let _follower = follow(&other);
+    wait_until("the follower", || other.client().ok("EXISTS n") == 1);
+}
+
+#[test]
+fn nothing_is_sent_behind_a_multi_or_select_that_is_refused() {
+    let log = Aof::new("MULTI; SET a 1; SET b 1; EXEC; SELECT 1; SET c 1; SELECT 0; SET d 1");
+    for (rules, refusal, replayed) in [
+        ("-multi", "refused MULTI", ""),
+        ("-select +select|1", "cannot select database 0", "0:a 0:b"),
+    ] {
+        let target = Server::start(Flavor::Redis70);
+        (target.client()).ok(&format!("ACL SETUSER u on >p ~* +@all {rules}"));
+        let to = format!("--to redis://u:p@{}", target.addr());
+        let output = run("restore", &log.path, &format!("{to} --force"));
+        output.exits(2).says(refusal);
+        assert_eq!(keys(&target), "");
+        run("replay", &log.path, &to).exits(2).says(refusal);
+        assert_eq!(keys(&target), replayed);
+    }
 }

@@ -175,6 +175,15 @@ fn files_are_overwritten_only_by_force_and_the_input_never() {
         &format!("--force --out-file {}", own_file.display()),
     )
     .exits(2);
+    for flags in [
+        "--out DIR/history",
+        "--out DIR/../new/../data/new",
+        "--out-file DIR/lock",
+        "--out-file -",
+    ] {
+        let flags = flags.replace("DIR", dir.to_str().unwrap());
+        run("restore", &dir, &format!("--force {flags}")).exits(2);
+    }
     assert!(originals == tool::contents(&dir));
 }
 
@@ -334,4 +343,74 @@ fn a_cluster_is_restored_while_a_slot_migrates() {
         .exits(0)
         .says("restored 300 keys");
     assert_eq!(cluster.read("GET k7"), "7");
+}
+
+#[test]
+fn a_time_when_the_proxy_was_down_gets_a_warning() {
+    let (backend, mut proxy) = proxy::pair(Flavor::Redis70);
+    proxy.client().ok("SET k 1");
+    let dir = proxy.dir();
+    let restore = |until: i64| {
+        let flags = format!("--until {until} --dry-run --force");
+        send("restore", &dir, &backend, &flags).exits(0)
+    };
+    assert!(!restore(moment()).stderr.contains("warning"));
+    proxy.stop();
+    backend.client().ok("SET k 2");
+    let down = moment();
+    restore(down).says("no proxy is writing it");
+    proxy.restart();
+    restore(down).says("falls in a gap").says("was down");
+    wait_until("the gap to close", || {
+        !restore(moment()).stderr.contains("warning")
+    });
+}
+
+#[test]
+fn a_position_inside_a_record_is_refused() {
+    let (log, target) = (Aof::new("SET a 1; SET b 2"), Server::start(Flavor::Redis70));
+    for name in ["restore", "replay"] {
+        for position in ["1:26", "1:28", "1:55"] {
+            send(name, &log.path, &target, &format!("--before {position}"))
+                .exits(2)
+                .says("no write starts at");
+        }
+    }
+    send("restore", &log.path, &target, "--before 1:27").exits(0);
+    assert_eq!(target.client().ok("KEYS *").words(), "a");
+}
+
+#[test]
+fn reads_are_skipped_and_relative_times_count_from_their_record() {
+    let log = Aof::new(&format!(
+        "#TS:{}; PFADD p x; PFCOUNT p; PING; PUBLISH c m; SETEX a 2000 1; SET b 1 NX EX 2000; \
+         SET c 1; EXPIRE c 2000; PSETEX d 2000000 1; SET e 1; GETEX e PX 2000000; SETEX gone 5 1",
+        now_ms() / 1000 - 1000
+    ));
+    let target = Server::start(Flavor::Redis70);
+    send("restore", &log.path, &target, "").exits(0);
+    let mut client = target.client();
+    assert_eq!(client.burst("PFCOUNT p; DBSIZE").words(), "1 6");
+    for key in ["a", "b", "c", "d", "e"] {
+        assert!((900..=1000).contains(&client.ok(&format!("TTL {key}")).int()));
+    }
+}
+
+#[test]
+fn a_command_that_only_a_server_can_compute_fails_only_the_keys_that_it_reaches() {
+    let log = Aof::new(
+        "ZADD z 1 m; ZUNIONSTORE union 1 z; COPY union copy; SET x 1; RENAME x good; \
+         ZUNIONSTORE again 1 z; DEL again; SET again 2; RENAME again good2",
+    );
+    for name in ["restore", "replay"] {
+        let target = Server::start(Flavor::Redis70);
+        send(name, &log.path, &target, "--key good* --key z").exits(0);
+        let state = target.client().burst("MGET good good2; DBSIZE");
+        assert_eq!(state.words(), "1 2 3");
+        for key in ["union", "copy"] {
+            send(name, &log.path, &target, &format!("--key {key}"))
+                .exits(2)
+                .says(&format!("(key {key})"));
+        }
+    }
 }

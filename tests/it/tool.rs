@@ -112,8 +112,16 @@ impl Background {
         fs::read_to_string(self.home.path().join("out")).unwrap()
     }
 
-    pub fn interrupt(mut self) -> Output {
-        support::signal(&self.child, Signal::SIGINT);
+    pub fn signal(&self, signal: Signal) {
+        support::signal(&self.child, signal);
+    }
+
+    pub fn interrupt(self) -> Output {
+        self.signal(Signal::SIGINT);
+        self.wait()
+    }
+
+    pub fn wait(mut self) -> Output {
         let status = wait_for("the command to stop", || self.child.try_wait().unwrap());
         Output {
             code: status.code().expect("no crash"),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::verify::{Checked, Problem};
 use crate::aof::encoder::Encoder;
@@ -13,11 +13,22 @@ use crate::aof::manifest::{Listed, Manifest};
 use crate::aof::paths::Paths;
 use crate::aof::reader::Note;
 use crate::aof::record::Gap;
-use crate::aof::{base, disk};
+use crate::aof::{Home, base, disk};
 
 /// Mends what [`check`](super::check) found, and returns a line for each thing done. It takes the
 /// directory's lock, so it fails beside a running proxy.
 pub fn fix(layout: &Layout, verdicts: &[Checked]) -> Result<Vec<String>, Error> {
+    // Only the whole directory has the lock, and tells which files follow this one.
+    if layout.paths.is_none()
+        && let Some(file) = layout.current().files().next()
+        && let Some(home) = Home::of_log(&file.path)
+    {
+        let root = home.root().display();
+        let cause = format!(
+            "this is part of a data directory; with the proxy stopped, run `aofmirror check --fix {root}`"
+        );
+        return Err(Error::unusable(&file.path, cause));
+    }
     let has_lock = |dir: &&Paths| dir.lock().exists();
     let _lock = (layout.paths.as_ref().filter(has_lock).map(disk::lock)).transpose()?;
     let mut mender = Mender {
@@ -95,6 +106,11 @@ impl<'a> Mender<'a> {
                 {
                     (verdict, *offset)
                 }
+                Some((_, Problem::Damage(Error::Manifest { path, .. })))
+                    if generation.missing_incr.as_ref() == Some(path) =>
+                {
+                    return self.stand_in(path, file.seq, generation.time_ms().unwrap_or(0));
+                }
                 Some(_) => return Err(Error::unusable(&file.path, "cutting cannot mend this")),
             };
             let is_ours = files.iter().any(|file| file.header.is_some());
@@ -149,6 +165,7 @@ impl<'a> Mender<'a> {
             let is_whole = |earlier: &&Generation| {
                 let next = generations[index].incrs.first();
                 next.is_some_and(|next| next.header.is_some() && earlier.is_continued_by(next))
+                    && !earlier.is_baseless()
                     && earlier.files().all(|file| self.problem_of(file).is_none())
             };
             let Some(earlier) = generations[..index].last().filter(is_whole) else {
@@ -184,6 +201,16 @@ impl<'a> Mender<'a> {
         files.iter().try_for_each(|file| self.set_aside(file))?;
         let line = "began an empty log, which the next start fills from the backend";
         self.done.push(line.into());
+        Ok(())
+    }
+
+    /// Puts a file that says that its writes are missing in the place of one that is lost.
+    fn stand_in(&mut self, path: &Path, seq: u64, time_ms: i64) -> Result<(), Error> {
+        disk::create(path)?;
+        let incr = LogFile::inspect(path.to_owned(), Part::Incr, seq, None)?;
+        mark_gap(&incr, 0, &Header::new(Part::Incr, seq, time_ms))?;
+        disk::sync_parent(path)?;
+        (self.done).push(format!("marked a gap in place of {}", path.display()));
         Ok(())
     }
 

@@ -24,7 +24,7 @@ use tracing::{info, warn};
 
 pub use self::fix::fix;
 use self::progress::Progress;
-pub use self::verify::{Checked, Problem, check};
+pub use self::verify::{Checked, Problem, check, check_listing};
 use super::encoder::Encoder;
 use super::error::{During, Error};
 use super::format::{Header, Part};
@@ -43,6 +43,8 @@ pub struct Recovered {
     pub tail: Tail,
     pub open_gaps: Vec<Gap>,
     pub marked_hole: Option<Hole>,
+    /// The time of the last thing that an earlier run logged.
+    pub last_ms: Option<i64>,
 }
 
 pub fn recover(
@@ -62,7 +64,7 @@ pub fn recover(
         }
         let layout = Layout::of_manifest(&dir.manifest())?;
         require_own_layout(dir, &layout)?;
-        verify::check_listing(&layout)?;
+        check_listing(&layout)?;
         let verdicts = load(&layout, may_cut, cancel, apply)?;
         tidy(dir, &layout, &verdicts)?;
         resume(dir, layout, &verdicts, now_ms)
@@ -213,6 +215,8 @@ fn resume(
     let latest = incrs.iter().rfind(|each| each.contents.len > 0);
     let open_gaps = latest.map_or(Vec::new(), |each| each.contents.open_gaps.clone());
 
+    let last_ms = latest.and_then(|each| each.contents.time_ms);
+
     let last_seq = verdicts.last().map_or(1, |last| last.file.seq);
     let is_writable = |last: &mut &Checked| last.contents.is_checksummed || last.contents.len == 0;
     let (seq, len) = match incrs.pop_if(is_writable) {
@@ -252,6 +256,7 @@ fn resume(
             encoder,
         },
         open_gaps,
+        last_ms,
         marked_hole: dir.marked_holes()?.first().copied(),
     })
 }

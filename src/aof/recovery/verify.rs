@@ -62,7 +62,12 @@ pub fn check(
             };
             match check_file(layout, generation, file, skip_rdb, &mut visit) {
                 Err(error) if was_live && error.is_not_found() => {}
-                verdict => verdicts.push(verdict?),
+                Err(error) => return Err(error),
+                Ok(mut verdict) => {
+                    let missing = generation.missing_file().map(Problem::Damage);
+                    verdict.problem = verdict.problem.or(missing);
+                    verdicts.push(verdict);
+                }
             }
             done += file.size;
         }

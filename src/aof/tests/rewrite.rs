@@ -232,7 +232,7 @@ fn retention_finishes_a_deletion_that_was_interrupted() {
     rig.rewrite();
     rig.close();
     fs::remove_file(rig.dir.history.join("appendonly.aof.1.base.aof")).unwrap();
-    assert_eq!(rig.layout().generations.len(), 2);
+    assert!(rig.layout().generations[0].is_baseless());
     rig.open().unwrap();
     wait_until("the deletion", || {
         names(&rig.dir.history) == "2.base 2.incr"

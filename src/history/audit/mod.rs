@@ -13,8 +13,9 @@ use select::Selector;
 use summary::Summary;
 
 use super::stream::{Event, Halt, POLL_INTERVAL, Stream};
-use super::{EntryType, Error, Keys, Range, Senders, base, console, say, text, time};
-use crate::aof::Layout;
+use super::{
+    EntryType, Error, Keys, Range, Senders, Verdict, base, console, listing, say, text, time,
+};
 
 const OUTPUT_BYTES: usize = 64 << 10;
 /// The wall clock can step back, so reading goes on for this long past `--until`.
@@ -44,7 +45,7 @@ struct Source<'a> {
 
 impl<'a> Source<'a> {
     fn open(path: &'a Path, is_alone: bool, options: &'a Options) -> Result<Self, Error> {
-        let layout = Layout::open(path)?;
+        let layout = listing::open(path, options.follow)?;
         layout
             .current()
             .base
@@ -65,8 +66,10 @@ impl<'a> Source<'a> {
         if !options.follow {
             range.until_ms = range.until_ms.map(|ms| ms + CLOCK_STEP_MS);
         }
+        let mut stream = Stream::open(path, &layout, range, options.follow)?;
+        stream.damaged_files = Some(0);
         Ok(Source {
-            stream: Stream::open(path, &layout, range, options.follow)?,
+            stream,
             selector: Selector::new(path, options),
             dir: (!is_alone).then_some(path),
             lines: Vec::new(),
@@ -103,7 +106,7 @@ impl<'a> Source<'a> {
     }
 }
 
-pub fn run(paths: &[PathBuf], options: &Options) -> Result<(), Error> {
+pub fn run(paths: &[PathBuf], options: &Options) -> Result<Verdict, Error> {
     console::start_progress("reading", 0);
     let sources = paths
         .iter()
@@ -138,7 +141,11 @@ pub fn run(paths: &[PathBuf], options: &Options) -> Result<(), Error> {
     if !options.json && sources.iter().all(|source| source.selector.shown == 0) {
         say("note: no writes match");
     }
-    Ok(())
+    let is_sound = |source: &Source| source.stream.damaged_files == Some(0);
+    Ok(match sources.iter().all(is_sound) {
+        true => Verdict::Fine,
+        false => Verdict::Faults,
+    })
 }
 
 /// Always takes the lines of the source whose next write is the earliest.
@@ -174,7 +181,7 @@ fn merge(
                 (true, 0) => return Ok(()),
                 (true, _) => {
                     console::end_progress();
-                    std::thread::sleep(POLL_INTERVAL);
+                    console::wait(POLL_INTERVAL)?;
                 }
                 (false, _) => {}
             }

@@ -6,10 +6,11 @@ use smallvec::SmallVec;
 
 use super::Options;
 use super::entry::Entry;
-use crate::aof::{Cause, Effect, Layout, Position, Record, Unit};
+use crate::aof::{Cause, Effect, Position, Record, Unit};
 use crate::history::filter::{dbs_replaced, keys_of};
-use crate::history::stream::{Event, GapEdge, Stream};
-use crate::history::{EntryType, Error, Keys, Range, dataset};
+use crate::history::gaps::GapEdge;
+use crate::history::stream::{Event, Stream};
+use crate::history::{EntryType, Error, Keys, Range, dataset, listing};
 use crate::resp::Cmd;
 
 pub struct Selector<'a> {
@@ -122,7 +123,7 @@ impl<'a> Selector<'a> {
             kind: EntryType::Gap,
             time_ms: Some(edge.time_ms),
             position: edge.position,
-            index: 0,
+            index: edge.index,
             client: None,
             command: b"",
             effects: &[],
@@ -213,7 +214,7 @@ impl<'a> Selector<'a> {
             before: Some(before),
             ..Range::default()
         };
-        let layout = Layout::open(self.path)?;
+        let layout = listing::reopen(self.path)?;
         let generation = dataset::generation_at(&layout, &range)?;
         let mut note = |db, args: &[&[u8]]| {
             names_key(

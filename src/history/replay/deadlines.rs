@@ -10,6 +10,7 @@ use std::cell::Cell;
 use hashbrown::HashMap;
 
 use crate::history::Error;
+use crate::history::loader::{option, options_start};
 use crate::history::send::{Batch, Route, Sender};
 use crate::resp::{Args, Cmd, is, parse_db, parse_int};
 
@@ -33,15 +34,6 @@ pub(super) struct Deadlines {
     pub hold_ms: i64,
 }
 
-/// Where an option such as `PXAT` is, looking no further than a hash command's `FIELDS`.
-fn option(args: &[&[u8]], from: usize, words: &[&str]) -> Option<usize> {
-    let options = args.iter().enumerate().skip(from);
-    let mut options = options.take_while(|(_, arg)| !is(arg, "FIELDS"));
-    options
-        .find(|(_, arg)| words.iter().any(|word| is(arg, word)))
-        .map(|(at, _)| at)
-}
-
 /// The index of the argument that holds an absolute deadline, and its milliseconds per unit.
 fn absolute(cmd: Cmd, args: &[&[u8]]) -> Option<(usize, i64)> {
     let options_from = match cmd {
@@ -52,13 +44,7 @@ fn absolute(cmd: Cmd, args: &[&[u8]]) -> Option<(usize, i64)> {
                 .filter(|_| args[2] != b"0")
                 .map(|_| (2, 1));
         }
-        Cmd::Set => 3,
-        Cmd::GetEx | Cmd::HSetEx | Cmd::HGetEx => 2,
-        Cmd::MSetEx => usize::try_from(parse_int(args.get(1)?)?)
-            .ok()?
-            .saturating_add(1)
-            .saturating_mul(2),
-        _ => return None,
+        _ => options_start(cmd, args)?,
     };
     let at = option(args, options_from, &["PXAT", "EXAT"])?;
     Some((at + 1, if is(args[at], "PXAT") { 1 } else { 1000 }))
@@ -270,6 +256,8 @@ impl Deadlines {
             };
             questions.clear();
             for &(db, key, field, _) in &chunk {
+                // A `MOVE` or `SWAPDB` may have taken it to a database that was never selected.
+                sender.require_db(db)?;
                 match field {
                     None => questions.push(route(sender, db, key), &[b"PTTL", key]),
                     Some(field) => questions.push(

@@ -12,20 +12,33 @@ use interrupt::Interrupt;
 use outlet::Outlet;
 use project::Projection;
 
+use super::dataset::Dataset;
+use super::gaps::GapEdge;
+use super::range::check_boundary;
 use super::stream::{Event, Halt, POLL_INTERVAL, State, Stream};
-use super::{Error, Keys, Range, Senders, Verdict, console, dataset, say, text, time};
-use crate::aof::{Cause, Effect, Layout, Position, Record, Unit};
+use super::{Error, Keys, Range, Senders, Verdict, console, dataset, listing, say, text, time};
+use crate::aof::{Cause, Effect, Home, Layout, Position, Record, Unit};
 use crate::backend::Target;
-use crate::resp::Cmd;
+use crate::resp::{Cmd, Reply};
 
 pub struct Options {
     pub range: Range,
+    /// Where a replay that began with a base was stopped. The range starts right behind it.
+    pub resume: Option<Position>,
     pub keys: Keys,
     pub senders: Senders,
     /// A multiple of the original pace.
     pub speed: Option<f64>,
     pub follow: bool,
     pub split_transactions: bool,
+}
+
+impl Options {
+    /// Whether the target gets the whole dataset, and not only some writes. A base has no clients
+    /// and no commands of its own to match.
+    fn is_from_base(&self) -> bool {
+        self.resume.is_some() || !self.range.has_start() && self.senders.is_all()
+    }
 }
 
 struct Replay<'a> {
@@ -41,8 +54,14 @@ struct Replay<'a> {
 }
 
 pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, Error> {
-    let layout = Layout::open(path)?;
-    let outlet = Outlet::open(target)?;
+    let layout = listing::open(path, options.follow)?;
+    for position in options.resume.into_iter().chain(options.range.before) {
+        check_boundary(&layout, position)?;
+    }
+    let mut outlet = Outlet::open(target)?;
+    if options.follow {
+        refuse_own_proxy(path, &mut outlet)?;
+    }
     let mut replay = Replay {
         path,
         options,
@@ -50,7 +69,7 @@ pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, E
         outlet,
         interrupt: Interrupt::watch()?,
         pace_origin: None,
-        reached: None,
+        reached: options.resume,
     };
     console::start_progress("replaying", 0);
     let outcome = replay.send_all(&layout);
@@ -80,10 +99,33 @@ pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, E
     })
 }
 
+/// Each write that is sent there comes back in the log.
+fn refuse_own_proxy(path: &Path, outlet: &mut Outlet) -> Result<(), Error> {
+    let Some(id) = Home::of_log(path).and_then(|home| home.id()) else {
+        return Ok(());
+    };
+    let (remote, line) = (
+        &mut outlet.sender.remote,
+        format!("aof_directory_id:{id}\r\n"),
+    );
+    let replies = remote.ask_masters(&[b"MIRROR", b"INFO"])?;
+    let mut infos = replies.iter().filter_map(|reply| Reply::new(reply).bytes());
+    if infos.any(|info| memchr::memmem::find(info, line.as_bytes()).is_some()) {
+        return Err(Error::Failed(format!(
+            "{} is the proxy that writes this log, so --follow would send each write for ever; name another server",
+            remote.target()
+        )));
+    }
+    Ok(())
+}
+
 impl Replay<'_> {
     fn send_all(&mut self, layout: &Layout) -> Result<(), Error> {
         let Options { range, follow, .. } = *self.options;
-        let mut stream = if range.has_start() {
+        if let Some(from) = range.from.filter(|_| self.options.resume.is_some()) {
+            self.resend_mortal_keys(layout, from)?;
+        }
+        let mut stream = if range.has_start() || !self.options.is_from_base() {
             let oldest_ms = layout.generations[0].time_ms();
             if let Some(ms) = oldest_ms.filter(|&ms| range.since_ms.is_some_and(|since| since < ms))
             {
@@ -97,13 +139,10 @@ impl Replay<'_> {
             let generation = dataset::generation_at(layout, &range)?;
             let stream =
                 Stream::open_at(self.path, layout, generation.position().file, range, follow)?;
-            // A base has no clients and no commands of its own to match.
-            if self.options.senders.is_all() {
-                self.warn_if_occupied()?;
-                dataset::read_base(generation, &range, &mut |db, args| {
-                    self.send_from_base(db, args)
-                })?;
-            }
+            self.warn_if_occupied()?;
+            dataset::read_base(generation, &range, &mut |db, args| {
+                self.send_from_base(db, args)
+            })?;
             stream
         };
         loop {
@@ -118,6 +157,34 @@ impl Replay<'_> {
                 return Ok(());
             }
         }
+    }
+
+    /// The replay that stopped left true deadlines, so the target may have expired these keys
+    /// ahead of the log. Sending them again also holds their deadlines again.
+    fn resend_mortal_keys(&mut self, layout: &Layout, before: Position) -> Result<(), Error> {
+        let range = Range {
+            before: Some(before),
+            ..Range::default()
+        };
+        let keys = &self.options.keys;
+        let shadow = Dataset::load(self.path, layout, range, keys, false)?.shadow;
+        for (db, _) in shadow.dbs() {
+            let mut mortal = Vec::new();
+            dataset::for_each_key(&shadow, db, &mut |key, entry| {
+                if keys.has((db, key))
+                    && (entry.deadline().is_some() || !entry.fields_due(i64::MAX).is_empty())
+                {
+                    mortal.push(key.to_vec());
+                }
+            });
+            for key in mortal {
+                self.check_interrupt()?;
+                self.outlet.begin(None);
+                project::replace(&mut self.outlet, &shadow, db, &key)?;
+                self.outlet.send_if_full()?;
+            }
+        }
+        Ok(())
     }
 
     fn warn_if_occupied(&mut self) -> Result<(), Error> {
@@ -141,7 +208,15 @@ impl Replay<'_> {
             return Ok(());
         }
         Err(Error::Failed(match self.reached {
-            Some(position) => format!("interrupted; go on with --after {position}"),
+            Some(position) if self.options.resume.is_none() && !self.outlet.has_deadlines() => {
+                format!("interrupted; go on with --after {position}")
+            }
+            Some(position) if self.options.is_from_base() => {
+                format!("interrupted; go on with --resume {position}")
+            }
+            Some(_) => "interrupted; keys may now expire on the target ahead of the log, \
+                        so put the target back as it was and start again"
+                .into(),
             None => "interrupted before the first write; empty the target and start again".into(),
         }))
     }
@@ -157,22 +232,7 @@ impl Replay<'_> {
     fn send(&mut self, event: Event, state: &State) -> Result<(), Error> {
         let record = match event {
             Event::Record(record) => record,
-            Event::Gap(edge) => {
-                // Whatever a sync finds is in the stream too, so it leaves the end state whole.
-                if edge.open
-                    && edge.reason != "sync"
-                    && self
-                        .options
-                        .range
-                        .has_begun(edge.position, Some(edge.time_ms))
-                {
-                    say(format_args!(
-                        "warning: the target may lack writes from {}",
-                        dataset::explain(&edge)
-                    ));
-                }
-                return Ok(());
-            }
+            Event::Gap(edge) => return self.cross(edge),
         };
         if let Some(speed) = self.options.speed {
             self.keep_pace(record.time_ms, speed)?;
@@ -187,6 +247,37 @@ impl Replay<'_> {
         self.outlet.send_if_full()
     }
 
+    fn cross(&mut self, edge: GapEdge) -> Result<(), Error> {
+        let Options { range, senders, .. } = self.options;
+        // Whatever a sync finds is in the stream too, so it leaves the end state whole.
+        if edge.reason == "sync" || !range.has_begun(edge.position, Some(edge.time_ms)) {
+            return Ok(());
+        }
+        if edge.open {
+            let gap = edge.explain();
+            say(format_args!(
+                "warning: the target may lack writes from {gap}"
+            ));
+        }
+        // The repairs that mend a hole at a restart have no sender to match.
+        if edge.ends_hole_between_files() || edge.is_hole() && !edge.open && !senders.is_all() {
+            let GapEdge {
+                position, reason, ..
+            } = edge;
+            // Behind the mark that closes the hole, which would stop the next replay too.
+            let flag = if position.offset == 0 {
+                "--from"
+            } else {
+                "--after"
+            };
+            return Err(Error::Failed(format!(
+                "stopped at position {position}, because the log lacks the writes before it ({reason}); \
+                 empty the target and replay from the current base, or do without them: {flag} {position}"
+            )));
+        }
+        Ok(())
+    }
+
     #[inline]
     fn queue(&mut self, record: Record, state: &State) -> Result<(), Error> {
         self.projection.prepare(record)?;
@@ -197,10 +288,11 @@ impl Replay<'_> {
             for effect in logged.effects() {
                 let is_chosen = is_chosen
                     || self.ends_a_held_key(logged.step.cause, effect, record.time_ms, state);
-                self.projection.send(&mut self.outlet, effect, is_chosen)?;
+                self.projection
+                    .send(&mut self.outlet, effect, record.time_ms, is_chosen)?;
             }
         }
-        if self.outlet.end(is_whole) > 1 && is_whole && !self.options.split_transactions {
+        if self.outlet.end(is_whole)? > 1 && is_whole && !self.options.split_transactions {
             return Err(Error::Failed(format!(
                 "the transaction at {} has keys in several slots, so a cluster cannot run it whole; \
                  --split-transactions sends one for each slot, or `aofmirror restore` sends the end state",

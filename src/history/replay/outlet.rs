@@ -51,6 +51,10 @@ impl Outlet {
         self.deadlines.get(db, key, field)
     }
 
+    pub fn has_deadlines(&self) -> bool {
+        self.deadlines.key_count() > 0
+    }
+
     #[inline]
     pub fn begin(&mut self, position: Option<Position>) {
         (self.position, self.first, self.is_flush) = (position, self.sender.batch.len(), false);
@@ -93,12 +97,12 @@ impl Outlet {
 
     /// Makes the record's commands a transaction. Returns how many it took, at one for each slot.
     #[inline]
-    pub fn end(&mut self, must_be_whole: bool) -> usize {
-        let batch = &mut self.sender.batch;
-        if batch.len() - self.first <= 1 || self.is_flush && !must_be_whole {
-            return 0;
+    pub fn end(&mut self, must_be_whole: bool) -> Result<usize, Error> {
+        if self.sender.batch.len() - self.first <= 1 || self.is_flush && !must_be_whole {
+            return Ok(0);
         }
-        batch.join_from(self.first)
+        self.sender.require_transactions()?;
+        Ok(self.sender.batch.join_from(self.first))
     }
 
     pub fn discard(&mut self) {

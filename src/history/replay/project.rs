@@ -10,9 +10,10 @@ use redis_protocol::redis_keyslot;
 use super::outlet::Outlet;
 use crate::aof::{Effect, Record};
 use crate::history::dataset::{self, Dataset};
-use crate::history::filter::{dbs_replaced, keys_of};
-use crate::history::{Error, Keys, Range};
-use crate::resp::{Cmd, Key, is};
+use crate::history::filter::{changed, dbs_replaced, keys_of};
+use crate::history::loader::Loader;
+use crate::history::{Error, Keys, Range, listing};
+use crate::resp::{Cmd, is};
 use crate::shadow::Shadow;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +33,7 @@ pub struct Projection<'a> {
     path: &'a Path,
     keys: &'a Keys,
     is_cluster: bool,
-    shadow: Option<Shadow>,
+    dataset: Option<(Shadow, Loader)>,
 }
 
 impl<'a> Projection<'a> {
@@ -41,7 +42,7 @@ impl<'a> Projection<'a> {
             path,
             keys,
             is_cluster,
-            shadow: None,
+            dataset: None,
         }
     }
 
@@ -96,12 +97,14 @@ impl<'a> Projection<'a> {
                 Plan::KeyByKey | Plan::Result
             )
         };
-        if !self.passes_all() && self.shadow.is_none() && record.effects().any(needs_it) {
+        if !self.passes_all() && self.dataset.is_none() && record.effects().any(needs_it) {
             let range = Range {
                 before: Some(record.position),
                 ..Range::default()
             };
-            self.shadow = Some(Dataset::load(self.path, range, false)?.shadow);
+            let layout = listing::reopen(self.path)?;
+            let loaded = Dataset::load(self.path, &layout, range, self.keys, false)?;
+            self.dataset = Some((loaded.shadow, loaded.loader));
         }
         Ok(())
     }
@@ -130,6 +133,7 @@ impl<'a> Projection<'a> {
         &mut self,
         outlet: &mut Outlet,
         effect: Effect,
+        time_ms: Option<i64>,
         is_chosen: bool,
     ) -> Result<(), Error> {
         let (db, args) = (effect.db, effect.args());
@@ -143,7 +147,7 @@ impl<'a> Projection<'a> {
             Plan::Split => self.split(outlet, db, &args)?,
             _ => {}
         }
-        let Some(shadow) = &mut self.shadow else {
+        let Some((shadow, loader)) = &mut self.dataset else {
             return Ok(());
         };
         let cmd = Cmd::lookup(args[0]);
@@ -177,7 +181,7 @@ impl<'a> Projection<'a> {
                 });
             }
         }
-        dataset::apply(shadow, self.path, db, &args)?;
+        loader.apply(shadow, time_ms, db, &args)?;
         stale
             .iter()
             .try_for_each(|(db, key)| replace(outlet, shadow, *db, key))
@@ -205,17 +209,6 @@ impl<'a> Projection<'a> {
     }
 }
 
-/// Of the keys that a command names, those that it changes.
-fn changed<'k, 'a>(cmd: Option<Cmd>, keys: &'k [Key<'a>]) -> &'k [Key<'a>] {
-    use Cmd::*;
-    match cmd {
-        Some(Copy | Sort | GeoRadius | GeoRadiusByMember) => &keys[1..],
-        Some(BitOp | SDiffStore | SInterStore | SUnionStore | PfMerge | GeoSearchStore)
-        | Some(ZRangeStore | ZDiffStore | ZInterStore | ZUnionStore) => &keys[..1],
-        _ => keys,
-    }
-}
-
 /// A move between lists as a pop and a push, since sending both lists whole would make a job
 /// queue's replay quadratic.
 fn list_move<'a>(
@@ -238,7 +231,8 @@ fn list_move<'a>(
     ])
 }
 
-fn replace(outlet: &mut Outlet, shadow: &Shadow, db: u32, key: &[u8]) -> Result<(), Error> {
+/// Sends a key as the dataset has it.
+pub fn replace(outlet: &mut Outlet, shadow: &Shadow, db: u32, key: &[u8]) -> Result<(), Error> {
     let mut outcome = outlet.push(db, &[b"DEL", key], None);
     if let Some(entry) = shadow.get(db, key) {
         entry.commands(key, &mut |args| {

@@ -3,10 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use super::{Existing, Selection};
-use crate::aof::{self, Layout};
+use crate::aof::{self, Home, Layout};
 use crate::history::{Error, say, text, time};
 use crate::resp::encode;
 
@@ -23,9 +23,9 @@ fn parent(path: &Path) -> &Path {
 }
 
 /// Whether replacing `path`, or what is under it, would touch a file of the input.
-fn holds_input(path: &Path, input: &Path) -> Result<bool, Error> {
-    let (layout, Ok(path)) = (Layout::open(input)?, path.canonicalize()) else {
-        return Ok(false);
+fn holds_input(path: &Path, layout: &Layout) -> bool {
+    let Ok(path) = path.canonicalize() else {
+        return false;
     };
     let files = layout
         .generations
@@ -35,16 +35,53 @@ fn holds_input(path: &Path, input: &Path) -> Result<bool, Error> {
     let mut files = files
         .chain(&layout.manifest_path)
         .filter_map(|file| file.canonicalize().ok());
-    Ok(files.any(|file| file.starts_with(&path)))
+    files.any(|file| file.starts_with(&path))
 }
 
-pub fn check_directory(dir: &Path, input: &Path, existing: Existing) -> Result<(), Error> {
+/// Where a path leads, though its last parts may not exist yet.
+fn resolve(path: &Path) -> Result<PathBuf, Error> {
+    let mut resolved = PathBuf::new();
+    for part in (std::path::absolute(path).map_err(Error::io("find", path))?).components() {
+        match part {
+            Component::ParentDir => drop(resolved.pop()),
+            part => resolved.push(part),
+        }
+        resolved = resolved.canonicalize().unwrap_or(resolved);
+    }
+    Ok(resolved)
+}
+
+/// Refuses a place inside the directory that is being read, or inside any proxy's.
+fn check_outside(path: &Path, input: &Path, layout: &Layout) -> Result<(), Error> {
+    let log_dir = layout.manifest_path.as_deref().map(parent);
+    let read = [Some(input).filter(|input| input.is_dir()), log_dir].into_iter();
+    let read: Vec<_> = read.filter_map(|dir| dir?.canonicalize().ok()).collect();
+    let is_taken = |dir: &&Path| read.iter().any(|read| read == dir) || Home::at(dir).is_some();
+    match resolve(path)?.ancestors().skip(1).find(is_taken) {
+        Some(dir) => refuse(
+            path,
+            &format!(
+                "is inside {}, which holds a log; name a place outside it",
+                dir.display()
+            ),
+        ),
+        None => Ok(()),
+    }
+}
+
+pub fn check_directory(
+    dir: &Path,
+    input: &Path,
+    layout: &Layout,
+    existing: Existing,
+) -> Result<(), Error> {
+    check_outside(dir, input, layout)?;
     let mut entries = match fs::read_dir(dir) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         entries => entries.map_err(Error::io("list", dir))?,
     };
     let is_in_use = dir.join("lock").exists() || dir.join("history").exists();
-    if is_in_use || holds_input(&dir.join(LOG_DIR), input)? {
+    if is_in_use || holds_input(&dir.join(LOG_DIR), layout) {
         return refuse(
             dir,
             "holds a log with its own past, which a restore never replaces; name a new directory",
@@ -59,12 +96,18 @@ pub fn check_directory(dir: &Path, input: &Path, existing: Existing) -> Result<(
     Ok(())
 }
 
-pub fn check_file(file: &Path, input: &Path, existing: Existing) -> Result<(), Error> {
+pub fn check_file(
+    file: &Path,
+    input: &Path,
+    layout: &Layout,
+    existing: Existing,
+) -> Result<(), Error> {
+    check_outside(file, input, layout)?;
     fs::read_dir(parent(file)).map_err(Error::io("write into", parent(file)))?;
     match file.symlink_metadata() {
         Err(_) => Ok(()),
         Ok(facts) if !facts.is_file() => refuse(file, "is not a plain file; name a new one"),
-        Ok(_) if holds_input(file, input)? => {
+        Ok(_) if holds_input(file, layout) => {
             refuse(file, "is part of the log being read; name a new file")
         }
         Ok(_) if existing == Existing::Replace => Ok(()),

@@ -6,7 +6,9 @@ mod server;
 use std::path::{Path, PathBuf};
 
 use super::dataset::{self, Dataset};
-use super::{Error, Keys, Range, Verdict, console, say, text, time};
+use super::range::check_boundary;
+use super::{Error, Keys, Range, Verdict, console, listing, say, text, time};
+use crate::aof::Home;
 use crate::backend::Target;
 use crate::resp::{Args, Cmd, parse_int};
 use crate::shadow::{Entry, Shadow};
@@ -100,24 +102,41 @@ impl Selection<'_> {
 }
 
 pub fn run(path: &Path, destination: &Destination, options: &Options) -> Result<Verdict, Error> {
+    let layout = listing::open(path, false)?;
     // Whatever is wrong with the destination should not wait for a long load.
     let mut sender = None;
     match destination {
-        Destination::Directory(dir) => files::check_directory(dir, path, options.existing)?,
-        Destination::File(file) => files::check_file(file, path, options.existing)?,
+        Destination::Directory(dir) => {
+            files::check_directory(dir, path, &layout, options.existing)?
+        }
+        Destination::File(file) => files::check_file(file, path, &layout, options.existing)?,
         Destination::Server(target) => sender = Some(super::send::Sender::open(target)?),
+    }
+    if let Some(position) = options.range.before {
+        check_boundary(&layout, position)?;
     }
     console::start_progress("loading", 0);
     let Dataset {
         shadow,
         stream,
         time_ms,
-    } = Dataset::load(path, options.range, false)?;
+        log_end_ms,
+        ..
+    } = Dataset::load(path, &layout, options.range, &options.keys, false)?;
     console::end_progress();
-    for gap in &stream.state.open_gaps {
+    for gap in &stream.state.gaps.open {
         say(format_args!(
             "warning: that moment falls in {}, so keys may be missing or out of date",
-            dataset::explain(gap)
+            gap.explain()
+        ));
+    }
+    if let Some(end_ms) = log_end_ms.filter(|&ms| options.range.until_ms > Some(ms))
+        && layout.current().time_ms().is_some()
+        && !Home::of_log(path).is_some_and(|home| home.is_live())
+    {
+        say(format_args!(
+            "warning: the log ends at {} and no proxy is writing it, so any later writes are missing",
+            time::local(end_ms)
         ));
     }
     let now_ms = sender

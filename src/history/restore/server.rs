@@ -45,6 +45,7 @@ pub fn write(
     names
         .iter()
         .try_for_each(|name| sender.require_db(name.db))?;
+    sender.require_transactions()?;
     let exists = find_existing(sender, &names)?;
     let conflicts = exists.iter().filter(|&&exists| exists).count();
     let (target, mut kept) = (sender.remote.target(), 0);

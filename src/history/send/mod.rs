@@ -38,38 +38,84 @@ pub struct Sender {
     pub batch: Batch,
     /// The batch before it, which the server works on meanwhile.
     in_flight: Batch,
+    /// In the order of their first use.
     known_dbs: Vec<u32>,
+    has_transactions: bool,
     pub sent: u64,
     pub errors: u64,
 }
 
 impl Sender {
     pub fn open(target: &Target) -> Result<Sender, Error> {
-        Ok(Sender {
+        let mut sender = Sender {
             remote: Remote::open(target)?,
             batch: Batch::default(),
             in_flight: Batch::default(),
-            known_dbs: vec![0],
+            known_dbs: Vec::new(),
+            has_transactions: false,
             sent: 0,
             errors: 0,
-        })
+        };
+        if sender.remote.is_cluster() {
+            sender.require_transactions()?;
+        }
+        Ok(sender)
     }
 
-    /// Fails if the server lacks this database. Finding out from a pipelined `SELECT` would be too
-    /// late: the commands behind it would have run in another.
+    /// Fails if this database cannot be selected. Finding out from a pipelined `SELECT` would be
+    /// too late: the commands behind it would have run in another.
+    #[inline]
     pub fn require_db(&mut self, db: u32) -> Result<(), Error> {
         if self.known_dbs.contains(&db) {
             return Ok(());
         }
-        self.collect(self.remote.nodes[0].replies_owed())?;
-        let reply = self.remote.nodes[0].select(db)?;
-        if Reply::new(&reply).is_error() {
-            let (target, cause) = (self.remote.target(), text::error(Reply::new(&reply)));
-            return Err(Error::Failed(format!(
-                "{target} cannot select database {db} ({cause}); pick the others with --db"
-            )));
+        // A connection starts in database 0, and needs `SELECT` only to come back to it.
+        if self.known_dbs == [0] {
+            self.try_select(0)?;
+        }
+        if db != 0 || !self.known_dbs.is_empty() {
+            self.try_select(db)?;
         }
         self.known_dbs.push(db);
+        Ok(())
+    }
+
+    fn try_select(&mut self, db: u32) -> Result<(), Error> {
+        self.collect(self.remote.nodes[0].replies_owed())?;
+        for master in self.remote.masters() {
+            let node = &mut self.remote.nodes[master];
+            let reply = node.select(db)?;
+            if Reply::new(&reply).is_error() {
+                let (target, cause) = (&node.target, text::error(Reply::new(&reply)));
+                return Err(Error::Failed(format!(
+                    "{target} cannot select database {db} ({cause}); pick the others with --db"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the server refuses transactions. The commands behind a pipelined `MULTI` would
+    /// run one by one.
+    #[inline]
+    pub fn require_transactions(&mut self) -> Result<(), Error> {
+        if self.has_transactions {
+            return Ok(());
+        }
+        self.collect(self.remote.nodes[0].replies_owed())?;
+        for master in self.remote.masters() {
+            let node = &mut self.remote.nodes[master];
+            for name in ["MULTI", "EXEC"] {
+                let reply = node.call(&[name.as_bytes()])?;
+                if Reply::new(&reply).is_error() {
+                    let (target, cause) = (&node.target, text::error(Reply::new(&reply)));
+                    return Err(Error::Failed(format!(
+                        "{target} refused {name} ({cause}); log in as a user who may run transactions"
+                    )));
+                }
+            }
+        }
+        self.has_transactions = true;
         Ok(())
     }
 

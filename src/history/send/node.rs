@@ -58,8 +58,11 @@ impl Node {
 
     /// Proves that the database exists, while no reply is owed.
     pub fn select(&mut self, db: u32) -> Result<Bytes, Error> {
-        self.db = None;
-        self.call(&[b"SELECT", db.to_string().as_bytes()])
+        let reply = self.call(&[b"SELECT", db.to_string().as_bytes()])?;
+        if !Reply::new(&reply).is_error() {
+            self.db = Some(db);
+        }
+        Ok(reply)
     }
 
     pub fn replies_owed(&self) -> usize {

@@ -12,10 +12,10 @@ use std::time::Duration;
 use compare::{difference, one_sided};
 use tokio::runtime::Runtime;
 
-use super::dataset::{self, Dataset};
+use super::dataset::Dataset;
 use super::filter::{dbs_replaced, keys_of};
 use super::stream::Event;
-use super::{Error, Range, Verdict, console, say, text, time};
+use super::{Error, Keys, Range, Verdict, console, listing, say, text, time};
 use crate::backend::{Connection, Target};
 use crate::capture::Server;
 use crate::mirror::fetch::{self, FetchError, Source};
@@ -36,7 +36,6 @@ struct Suspect {
 type Suspects = BTreeMap<Option<u32>, BTreeMap<Vec<u8>, Suspect>>;
 
 struct Verifier<'a> {
-    path: &'a Path,
     target: &'a Target,
     runtime: Runtime,
     connection: Connection,
@@ -50,11 +49,11 @@ pub fn run(path: &Path, target: &Target, tolerance_ms: i64) -> Result<Verdict, E
     let runtime = super::runtime()?;
     let mut connection = runtime.block_on(Connection::open(target))?;
     let source = runtime.block_on(identify(&mut connection, target))?;
+    let layout = listing::open(path, true)?;
     console::start_progress("loading", 0);
-    let dataset = Dataset::load(path, Range::default(), true)?;
+    let dataset = Dataset::load(path, &layout, Range::default(), &Keys::default(), true)?;
     let suspects = Suspects::new();
     let mut verifier = Verifier {
-        path,
         target,
         runtime,
         connection,
@@ -112,14 +111,19 @@ impl Verifier<'_> {
     }
 
     fn catch_up(&mut self) -> Result<(), Error> {
-        let Dataset { shadow, stream, .. } = &mut self.dataset;
+        let Dataset {
+            shadow,
+            loader,
+            stream,
+            ..
+        } = &mut self.dataset;
         let visit = |event: Event, _: &_| {
             let Event::Record(record) = event else {
                 return Ok(true);
             };
             for effect in record.effects() {
                 touch(&mut self.suspects, effect.db, &effect.args());
-                dataset::apply(shadow, self.path, effect.db, &effect.args())?;
+                loader.apply(shadow, record.time_ms, effect.db, &effect.args())?;
             }
             Ok(true)
         };
@@ -287,11 +291,8 @@ impl Verifier<'_> {
                 }
             }
         }
-        for gap in &self.dataset.stream.state.open_gaps {
-            say(format_args!(
-                "warning: the log ends in {}",
-                dataset::explain(gap)
-            ));
+        for gap in &self.dataset.stream.state.gaps.open {
+            say(format_args!("warning: the log ends in {}", gap.explain()));
         }
         if busy > 0 {
             say(format_args!(
