@@ -103,7 +103,9 @@ fn random_kills_lose_no_acknowledged_write() {
         let policy = ["always", "everysec", "no"][rng.usize(..3)];
         proxy.env = vec![("AOFMIRROR_APPENDFSYNC".into(), policy.into())];
         proxy.restart();
-        // Writes that reached only the backend before the last kill have been found.
+        // Writes that reached only the backend before the last kill have been found. Their
+        // repairs are in the file once a later write is acknowledged.
+        proxy.client().ok("INCR starts");
         proxy.assert_log_equals_backend(&backend);
         let pause = Duration::from_micros(rng.u64(..300_000));
         let ledger = Ledger::load(&mut proxy, |_| thread::sleep(pause));

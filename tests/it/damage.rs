@@ -104,7 +104,7 @@ fn a_flipped_bit_stops_the_start_and_the_command_that_it_names_helps() {
     proxy.allow_warning("ends in a gap");
     proxy.restart();
     assert_eq!(proxy.metric("repairs_total"), 1.0);
-    proxy.assert_log_equals_backend(&backend);
+    proxy.wait_log_equals_backend(&backend);
 }
 
 #[test]
