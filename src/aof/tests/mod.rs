@@ -65,6 +65,17 @@ impl Rig {
         rig
     }
 
+    /// A closed log whose rewrite has moved the old base to the history, but not its writes.
+    fn half_retired() -> Rig {
+        let mut rig = Rig::new();
+        rig.set("a", "a");
+        rig.rewrite();
+        rig.close();
+        let retired = rig.dir.history.join(paths::file_name(Part::Incr, 1));
+        fs::rename(retired, rig.incr(1)).unwrap();
+        rig
+    }
+
     fn open(&mut self) -> Result<(), Error> {
         self.close();
         self.data.clear();

@@ -222,15 +222,7 @@ fn a_generation_that_was_to_end_a_gap_is_deleted_if_it_never_came_into_force() {
 
 #[test]
 fn files_from_before_the_base_move_to_the_history() {
-    let mut rig = Rig::new();
-    rig.set("a", "a");
-    rig.rewrite();
-    rig.close();
-    fs::rename(
-        rig.dir.history.join("appendonly.aof.1.incr.aof"),
-        rig.incr(1),
-    )
-    .unwrap();
+    let mut rig = Rig::half_retired();
     assert_eq!(rig.stream(), "a");
     assert_eq!(rig.reopen(), "a");
     assert_eq!(names(&rig.dir.history), "1.base 1.incr");

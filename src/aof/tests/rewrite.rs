@@ -212,14 +212,7 @@ fn retention_drops_whole_oldest_generations_but_no_sealed_one() {
 
 #[test]
 fn retention_leaves_files_that_have_not_reached_the_history() {
-    let mut rig = Rig::new();
-    rig.rewrite();
-    rig.close();
-    fs::rename(
-        rig.dir.history.join("appendonly.aof.1.incr.aof"),
-        rig.incr(1),
-    )
-    .unwrap();
+    let rig = Rig::half_retired();
     let (max_age, max_bytes) = (Duration::ZERO, 0);
     enforce(&rig.dir, Limits { max_age, max_bytes }, now_ms()).unwrap();
     assert_eq!(rig.layout().generations[0].files().count(), 2);
