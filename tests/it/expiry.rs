@@ -167,3 +167,15 @@ fn a_hash_whose_expired_field_lingers_keeps_its_own_deadline() {
         proxy.assert_log_equals_backend(&backend);
     }
 }
+
+#[test]
+fn a_hash_whose_fields_have_all_expired_is_read_as_absent() {
+    for flavor in [Flavor::Redis82, Flavor::Valkey9] {
+        let backend = Server::start(flavor);
+        let mut direct = backend.client();
+        direct.ok("DEBUG SET-ACTIVE-EXPIRE 0; HSET h f 1; HPEXPIRE h 1 FIELDS 1 f");
+        wait_until("the field", || direct.run("HGETALL h").items().is_empty());
+        assert_eq!(direct.run("TYPE h"), "hash");
+        assert_eq!(Proxy::start(&backend).metric("shadow_keys"), 0.0);
+    }
+}

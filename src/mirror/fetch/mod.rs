@@ -35,8 +35,8 @@ pub enum FetchError {
 
 /// Why one key was not read.
 enum Miss {
-    /// It lives on another node of the cluster.
-    Elsewhere,
+    /// It lives on another node of the cluster, or is a hash whose fields have all expired.
+    Absent,
     /// It vanished or changed its type between two reads.
     Changed,
     Refused(String),
@@ -52,7 +52,7 @@ impl Miss {
         let is = |code| reply.is_error_of(code);
         match reply.error() {
             None => Ok(reply),
-            Some(_) if is("MOVED ") || is("ASK ") => Err(Miss::Elsewhere),
+            Some(_) if is("MOVED ") || is("ASK ") => Err(Miss::Absent),
             Some(_) if is("WRONGTYPE") || is("ERR no such key") => Err(Miss::Changed),
             Some(text) => Err(Miss::Refused(text.escape_ascii().to_string())),
         }
@@ -142,7 +142,7 @@ pub async fn keys(
             }
             .delete();
             match miss {
-                Miss::Elsewhere => {}
+                Miss::Absent => {}
                 Miss::Changed => wanted.push(key),
                 Miss::Refused(text) => failures.push((key.to_vec(), text)),
             }

@@ -80,6 +80,7 @@ impl Target<'_> {
         };
         let mut items = reply.strings().ok_or_else(Miss::malformed)?;
         match (kind, &mut items[..]) {
+            (Type::Hash, []) => return Err(Miss::Absent),
             (_, []) => return Err(Miss::Changed),
             (Type::Opaque, [payload]) => {
                 return self.apply(&[name, self.key, b"0", payload, b"REPLACE"]);
