@@ -61,7 +61,7 @@ def drive(
 
 def requests_for(lab: Lab, pipeline: int) -> int:
     """A few seconds' worth."""
-    return lab.size(300_000 if pipeline == 1 else 2_000_000)
+    return lab.size(100_000 if pipeline == 1 else 1_000_000)
 
 
 def sets(lab: Lab, contender: Contender, pipeline: int = 1) -> Figures:
@@ -92,18 +92,18 @@ def mix(lab: Lab, contender: Contender, pipeline: int) -> Figures:
 
 def one_client(lab: Lab, contender: Contender) -> Figures:
     with contender(lab) as server:
-        figures = drive(server, SET, lab.size(50_000), clients=1)
+        figures = drive(server, SET, lab.size(20_000), clients=1)
         # redis-benchmark's median moves in steps of 8 µs, so the mean is the finer figure.
         return {**figures, "mean ms": 1000 / figures["ops/s"]}
 
 
 def durable_sets(lab: Lab, contender: Contender) -> Figures:
     with contender(lab) as server:
-        return drive(server, SET, lab.size(100_000))
+        return drive(server, SET, lab.size(60_000))
 
 
 def log_bytes(lab: Lab, contender: Contender, pipeline: int) -> Figures:
-    requests = lab.size(300_000)
+    requests = lab.size(100_000)
     with contender(lab) as server:
         drive(server, SET, requests, pipeline=pipeline)
         server.stop()
@@ -115,7 +115,7 @@ def script(lab: Lab, contender: Contender) -> Figures:
     with contender(lab) as server:
         sha = server.call("SCRIPT", "LOAD", THREE_CALLS)
         keys = (f"{name}:__rand_int__" for name in ("counter", "hash", "copy"))
-        return drive(server, ("EVALSHA", sha, "3", *keys, VALUE), lab.size(200_000))
+        return drive(server, ("EVALSHA", sha, "3", *keys, VALUE), lab.size(60_000))
 
 
 def beside_blocked(lab: Lab, blocked: int) -> Figures:

@@ -86,14 +86,16 @@ impl Mirror {
             .repairs_total
             .with_label_values(&[blame.reason.as_str()]);
         repairs.inc_by(keys as u64);
+        self.repaired_mark = self.store.log.appended();
     }
 
-    fn count(&self, blame: &Blame, differs: bool) {
+    fn count(&mut self, blame: &Blame, differs: bool) {
         let label = [blame.reason.as_str()];
         if differs || !blame.routine {
             self.metrics.readbacks_total.with_label_values(&label).inc();
         }
         if differs {
+            self.repaired_mark = self.store.log.appended();
             self.metrics.repairs_total.with_label_values(&label).inc();
         }
     }

@@ -18,7 +18,7 @@ use crate::aof::{self, Gap, Log};
 use crate::capture::Effects;
 use crate::config::{MirrorSettings, Settings, Watch};
 use crate::metrics::Metrics;
-use crate::shadow::Shadow;
+use crate::shadow::{Loader, Shadow};
 
 /// A log does not say how exact its deadlines are. The check after the start narrows this.
 const LOADED_SLACK_MS: u16 = 1000;
@@ -72,6 +72,8 @@ pub struct Mirror {
     pub(super) can_watch: bool,
     /// A comparison is owed, or some keys cannot be read.
     pub(super) unsure: bool,
+    /// The mark in the log of the latest repair.
+    pub(super) repaired_mark: u64,
     pub(super) hold: Hold,
     pub(super) requests: Requests,
     pub(super) control: Arc<Notify>,
@@ -96,8 +98,8 @@ impl Mirror {
     ) -> Result<Self, aof::Error> {
         let mut shadow = Shadow::default();
         shadow.set_slack(LOADED_SLACK_MS);
-        let mut apply =
-            |db, args: &[&[u8]]| shadow.apply(db, args).map(drop).map_err(|e| e.to_string());
+        let mut loader = Loader::new(shadow);
+        let mut apply = |db, args: &[&[u8]]| loader.apply(db, args).map_err(|e| e.to_string());
         let mut log = Log::open(
             dir,
             settings.log.clone(),
@@ -108,7 +110,7 @@ impl Mirror {
         )?;
         log.gap_since_last_run(Gap::Sync);
         Ok(Self {
-            store: Store::new(shadow, log, metrics.clone()),
+            store: Store::new(loader.finish(), log, metrics.clone()),
             backend: Backend::default(),
             settings: settings.mirror.clone(),
             writers_wait: false,
@@ -119,6 +121,7 @@ impl Mirror {
             expected: None,
             can_watch: true,
             unsure: false,
+            repaired_mark: 0,
             hold: Hold::None,
             requests: Requests::default(),
             control: Arc::default(),
@@ -293,6 +296,7 @@ impl Mirror {
             && self.doubts.is_empty()
             && !self.doubts.is_syncing()
             && !self.unsure
+            && self.store.log.released() >= self.repaired_mark
     }
 
     pub fn publish_gauges(&self) {

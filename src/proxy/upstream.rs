@@ -15,10 +15,13 @@ use super::wire::{KEPT_BYTES, READS_PER_TURN, Token, Wire};
 use super::{ClientId, UpstreamId};
 use crate::backend::Stream;
 use crate::mirror::Ticket;
-use crate::resp::{Reply, ReplyScanner};
+use crate::resp::{Reply, ReplyScanner, split};
+use crate::shadow::WARM_KEYS;
 
 /// Messages are left in the backend, under its own limits, while this much is unread.
 const PUSH_BACKLOG_BYTES: usize = 1 << 20;
+/// Taking a larger request apart once more would cost more than a cache miss.
+const MAX_WARMED_BYTES: usize = 2048;
 const UNFINISHED_REPLY: Duration = Duration::from_secs(3);
 
 pub enum Owner {
@@ -251,10 +254,32 @@ impl Engine {
         Ok(())
     }
 
+    /// Readies the shadow for the writes that are answered next.
+    fn warm_shadow(&self, id: UpstreamId) {
+        let ops = &self.upstreams[id].ops;
+        let keys = ops.iter().take(WARM_KEYS).filter_map(|op| match &op.task {
+            Task::Call(call) if call.frame.len() <= MAX_WARMED_BYTES => {
+                split(&call.frame).get(1).copied()
+            }
+            _ => None,
+        });
+        if let Some(op) = ops.front() {
+            self.mirror
+                .store
+                .shadow
+                .warm(self.clients[op.client].session.key.db, keys);
+        }
+    }
+
     /// Handles the complete frames in `bytes`, and returns their length.
     fn consume(&mut self, id: UpstreamId, bytes: &[u8]) -> Result<usize, String> {
-        let mut at = 0;
+        let (mut at, mut frames) = (0, 0usize);
         while at < bytes.len() {
+            if frames.is_multiple_of(WARM_KEYS) && self.turn.in_flight > 1 && self.turn.holder == id
+            {
+                self.warm_shadow(id);
+            }
+            frames += 1;
             if let Owner::Client(client) = self.upstreams[id].owner
                 && self.tunnel_replies(client, id, &bytes[at..])
             {

@@ -8,8 +8,16 @@ pub fn header(out: &mut Vec<u8>, tag: u8, number: impl itoa::Integer) {
 }
 
 /// Appends a bulk string.
+#[inline]
 pub fn bulk(out: &mut Vec<u8>, data: &[u8]) {
-    header(out, b'$', data.len());
+    let digit = |value: usize| b'0' + value as u8;
+    match data.len() {
+        len @ ..10 => out.extend_from_slice(&[b'$', digit(len), b'\r', b'\n']),
+        len @ ..100 => {
+            out.extend_from_slice(&[b'$', digit(len / 10), digit(len % 10), b'\r', b'\n'])
+        }
+        len => header(out, b'$', len),
+    }
     out.extend_from_slice(data);
     out.extend_from_slice(b"\r\n");
 }

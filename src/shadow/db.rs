@@ -70,6 +70,10 @@ impl Db {
         self.keys.get(self.keys.find(key)).map(view)
     }
 
+    pub fn warm<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.keys.warm(keys);
+    }
+
     /// The value of `key` as `pick` reads it. A value that it does not accept is of the wrong type.
     pub fn read<'a, T>(
         &'a self,

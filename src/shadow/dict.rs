@@ -6,6 +6,9 @@
 
 use std::mem::take;
 
+use smallvec::SmallVec;
+
+use super::WARM_KEYS;
 use super::index::{CLASSES, Index, Slot, hash_of};
 use super::pages::Pages;
 
@@ -16,6 +19,7 @@ const BOXED: usize = CLASSES - 1;
 pub const MAX_RECORD_BYTES: usize = BOXED * CLASS_STEP_BYTES;
 /// A slot and its control byte, in a table of average load.
 const INDEX_BYTES: usize = 15;
+const WARM_FROM_LEN: usize = 4096;
 
 /// Whether a value of this length can be held inline.
 pub fn fits(key: &[u8], value_len: usize) -> bool {
@@ -75,6 +79,30 @@ impl<V: Default> Dict<V> {
         let hash = hash_of(key);
         let slot = self.index.with_hash(hash).find(|&s| self.read(s).0 == key);
         Place { hash, slot }
+    }
+
+    /// Each step has a short loop of its own, so that the processor runs ahead through it.
+    pub fn warm<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        // A small table is in the cache anyway.
+        if self.len < WARM_FROM_LEN {
+            return;
+        }
+        let hashes: SmallVec<[u32; WARM_KEYS]> = keys.take(WARM_KEYS).map(hash_of).collect();
+        let mut slots = [None; WARM_KEYS];
+        for (slot, &hash) in slots.iter_mut().zip(&hashes) {
+            *slot = self.index.with_hash(hash).next();
+        }
+        let mut touched = 0;
+        for slot in slots.into_iter().flatten() {
+            touched ^= match slot.class() {
+                BOXED => self.boxed.get(slot.position())[0].0.len() as u8,
+                class => {
+                    let record = self.inline[class].get(slot.position());
+                    record[0] ^ record[record.len() - 1]
+                }
+            };
+        }
+        std::hint::black_box(touched);
     }
 
     #[inline]

@@ -20,6 +20,7 @@ mod hll;
 mod index;
 mod keys;
 mod list;
+mod loader;
 mod map;
 mod order;
 mod packed;
@@ -41,7 +42,11 @@ use db::Db;
 pub use deadline::Deadline;
 pub use entry::{Difference, Entry};
 use function::Libraries;
+pub use loader::Loader;
 pub use value::Type;
+
+/// How many keys [`Shadow::warm`] takes at once.
+pub const WARM_KEYS: usize = 32;
 
 /// Why a command was not applied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -82,6 +87,14 @@ impl Shadow {
 
     pub fn get(&self, db: u32, key: &[u8]) -> Option<Entry<'_>> {
         self.dbs.get(&db)?.get(key)
+    }
+
+    /// Brings these keys into the processor's cache. A look-up spends most of its time waiting for
+    /// memory, and here the waits of many keys overlap.
+    pub fn warm<'k>(&self, db: u32, keys: impl Iterator<Item = &'k [u8]>) {
+        if let Some(db) = self.dbs.get(&db) {
+            db.warm(keys);
+        }
     }
 
     /// Whether any key or hash field in this database has a deadline.

@@ -60,6 +60,7 @@ impl Order {
     pub fn rank(&self, is_before: impl Fn(Scored) -> bool) -> usize {
         let (mut node, mut rank) = (&self.root, 0);
         loop {
+            node.warm();
             match node {
                 Node::Leaf(items) => return rank + items.partition_point(|i| is_before(i.view())),
                 Node::Branch(children) => {
@@ -110,7 +111,17 @@ impl Node {
         }
     }
 
+    /// Reads each cache line of the node at once, which a binary search would do one after another.
+    fn warm(&self) {
+        let mix = |mixed: u64, item: &Item| mixed ^ item.0.to_bits();
+        std::hint::black_box(match self {
+            Self::Leaf(items) => items.iter().step_by(2).fold(0, mix),
+            Self::Branch(children) => children.iter().map(|child| &child.first).fold(0, mix),
+        });
+    }
+
     fn insert(&mut self, item: Scored) {
+        self.warm();
         match self {
             Self::Leaf(items) => {
                 let at = items.partition_point(|other| other.view() < item);
