@@ -172,10 +172,10 @@ impl Engine {
             && parked.waited
             && !parked.keys.iter().any(can_be_served);
         let waits_on = reply.is_null() || is_full || is_hidden;
-        let has_run = !is_full && !(form == Form::CheckOnly && waits_on);
+        let was_not_run = is_full || (form == Form::CheckOnly && waits_on);
         self.answer(op, Unit::Single, |answer| {
             let start = answer.out.len();
-            if has_run {
+            if !was_not_run {
                 answer.call(&parked.call, reply, None);
             }
             if waits_on {
@@ -189,7 +189,7 @@ impl Engine {
         parked.waited = true;
         parked.bare |= is_full || lacks_multi;
         self.join_line(id, &mut parked);
-        if !has_run {
+        if was_not_run {
             self.blocked.review(&parked);
         }
         let timed_out = parked.deadline.is_some_and(|deadline| deadline <= self.now);
