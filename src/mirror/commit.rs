@@ -260,6 +260,8 @@ impl Commit<'_> {
 
     /// Has these keys read back before the reply leaves.
     pub fn doubt<'k>(&mut self, reason: Reason, keys: impl IntoIterator<Item = Key<'k>>) {
+        let (command, why) = (self.sent.0.name(), reason.as_str());
+        tracing::debug!(command, why, "reading keys back");
         let blame = self.blame(reason);
         for (db, key) in keys {
             self.mirror.doubts.add(db, key, &blame);

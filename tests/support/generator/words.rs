@@ -110,7 +110,15 @@ impl Generator {
     }
 
     pub(super) fn damage(&mut self, args: &mut Vec<Vec<u8>>) {
-        let junk = self.pick(&["junk", "", "-1", "1.5", "nan"]).into();
+        let junk = self.pick(&["junk", "", "-1", "1.5", "nan"]);
+        // Servers disagree on an empty bound and a negative offset, so those are read back.
+        let is_range = args[0]
+            .to_ascii_uppercase()
+            .windows(5)
+            .any(|part| part == b"RANGE")
+            && args[0][0].eq_ignore_ascii_case(&b'z');
+        let is_avoided = !self.has_readbacks && is_range && matches!(junk, "" | "-1");
+        let junk = if is_avoided { "junk" } else { junk }.into();
         match self.rng.u8(..3) {
             0 if args.len() > 1 => drop(args.pop()),
             1 if args.len() > 2 => {
