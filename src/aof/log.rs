@@ -163,6 +163,13 @@ impl Log {
         self.released = self.released.max(safe);
     }
 
+    /// For a caller that expects more records: until when it should put off [`flush`](Self::flush).
+    #[inline]
+    pub fn gather(&mut self, now: Instant) -> Option<Instant> {
+        let syncs_each_batch = self.settings.appendfsync == Fsync::Always;
+        syncs_each_batch.then(|| self.writer.gather(now))?
+    }
+
     /// Seals the batch, at the end of each turn of the event loop. The caller runs the job at once.
     #[inline]
     pub fn flush(&mut self, now: Instant) -> Option<WriteJob> {

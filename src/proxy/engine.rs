@@ -154,9 +154,15 @@ impl Engine {
         self.flush_upstreams();
         // This turn may itself have asked for a reconnect, whose failure must show as a change.
         self.follow_backend();
-        self.arm_timer();
+        let gathering_until = match self.turn.in_flight {
+            0 => None,
+            _ => self.mirror.store.log.gather(self.now),
+        };
+        self.arm_timer(gathering_until);
         self.publish_gauges();
-        if let Some(job) = self.mirror.store.log.flush(self.now) {
+        if gathering_until.is_none()
+            && let Some(job) = self.mirror.store.log.flush(self.now)
+        {
             return Poll::Ready(Some(job));
         }
         self.flush_clients();
@@ -307,11 +313,12 @@ impl Engine {
         }
     }
 
-    fn arm_timer(&mut self) {
-        let deadline = self
-            .blocked
-            .next_deadline()
-            .map_or(self.next_tick, |first| first.min(self.next_tick));
+    fn arm_timer(&mut self, gathering_until: Option<Instant>) {
+        let deadlines = [self.blocked.next_deadline(), gathering_until];
+        let deadline = deadlines
+            .into_iter()
+            .flatten()
+            .fold(self.next_tick, Instant::min);
         if self.timer.deadline() != deadline.into() {
             self.timer.as_mut().reset(deadline.into());
             if self

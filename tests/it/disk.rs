@@ -242,6 +242,28 @@ fn while_the_disk_stalls_readers_and_http_are_served_and_writers_wait() {
 }
 
 #[test]
+fn under_always_a_reply_does_not_wait_for_a_later_write_that_the_backend_holds() {
+    let (backend, proxy, faults) = start(&["--appendfsync", "always"]);
+    let [mut second, mut last] = [(); 2].map(|()| proxy.client());
+    last.ok("GET before");
+    faults.on("stall-fsync", "incr");
+    let mut first = held_write(&proxy, &backend);
+    second.start("SET second 1");
+    proxy.wait_metric("aof_buffer_bytes", |bytes| bytes > 0.0);
+    backend.client().ok("CLIENT PAUSE 600000 WRITE");
+    last.start("SET last 1");
+    wait_until("the paused write", || {
+        backend.client().info("blocked_clients") == "1"
+    });
+    faults.off("stall-fsync");
+    assert_eq!([first.read().text(), second.read().text()], ["OK", "OK"]);
+    assert!(last.is_silent());
+    backend.client().ok("CLIENT UNPAUSE");
+    assert_eq!(last.read().text(), "OK");
+    proxy.assert_captured(&backend);
+}
+
+#[test]
 fn a_stalled_disk_slows_writers_in_bounded_memory() {
     let (backend, proxy, faults) = start(&[]);
     let before = proxy.memory_bytes("VmHWM");

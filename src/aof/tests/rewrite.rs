@@ -33,6 +33,29 @@ fn a_mark_is_released_once_written_and_under_always_once_synced() {
 }
 
 #[test]
+fn only_under_always_does_a_batch_wait_for_more_and_then_for_2_ms_at_most() {
+    for policy in [Fsync::Everysec, Fsync::No, Fsync::Always] {
+        let mut rig = Rig::closed();
+        rig.settings.appendfsync = policy;
+        rig.open().unwrap();
+        for _ in 0..2 {
+            rig.set("a", "1");
+            let now = Instant::now();
+            assert_eq!(rig.log().gather(now), None, "nothing is buffered");
+            rig.append("b", "2");
+            let until = rig.log().gather(now);
+            assert_eq!(until.is_some(), policy == Fsync::Always);
+            if let Some(until) = until {
+                assert!(until <= now + Duration::from_millis(2));
+                rig.append("c", "3");
+                assert_eq!(rig.log().gather(now + (until - now) / 2), Some(until));
+                assert_eq!(rig.log().gather(until), None);
+            }
+        }
+    }
+}
+
+#[test]
 fn a_stalled_write_congests_the_log_and_keeps_the_order() {
     let mut rig = Rig::new();
     rig.append("a", "1");

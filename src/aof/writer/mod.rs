@@ -93,6 +93,8 @@ pub struct Writer {
     /// The oldest write that no fsync covers, not even the running one.
     unsynced: Option<Moment>,
     last_sync: Instant,
+    last_sync_took: Duration,
+    gathering_until: Option<Instant>,
     /// Sync up to here, whatever the policy.
     wanted_sync: u64,
     postponed_since: Option<Instant>,
@@ -142,6 +144,8 @@ impl Writer {
             is_suspect: false,
             unsynced: None,
             last_sync: Instant::now(),
+            last_sync_took: Duration::ZERO,
+            gathering_until: None,
             wanted_sync: 0,
             postponed_since: None,
             chore: None,

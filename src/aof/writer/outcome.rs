@@ -78,6 +78,7 @@ impl Writer {
         let Some(sync) = self.syncing.take() else {
             return;
         };
+        self.last_sync_took = now.saturating_duration_since(sync.started);
         self.is_suspect = result.is_err();
         let (error, is_final) = match result {
             Ok(()) => return self.synced = sync.covers,

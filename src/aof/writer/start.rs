@@ -12,10 +12,23 @@ use crate::metrics::Metrics;
 
 /// How long an fsync may run before a write beside it counts as delayed.
 const SLOW_FSYNC: Duration = Duration::from_secs(2);
+const MAX_GATHERING: Duration = Duration::from_millis(2);
 
 impl Writer {
     fn is_pausing(&self, now: Instant) -> bool {
         (self.fault.as_ref()).is_some_and(|fault| fault.is_final || now < fault.retry_at)
+    }
+
+    /// Until when the next write should wait for more records, so that they share its fsync.
+    /// Waiting for longer than an fsync takes would gain nothing.
+    #[inline]
+    pub fn gather(&mut self, now: Instant) -> Option<Instant> {
+        if self.buffered_bytes() == 0 || !self.is_quiet() {
+            return None;
+        }
+        let wait = self.last_sync_took.min(MAX_GATHERING);
+        let until = *self.gathering_until.get_or_insert(now + wait);
+        (now < until).then_some(until)
     }
 
     /// The next write, if one is due.
@@ -33,7 +46,7 @@ impl Writer {
             Some(Queued::Write(chunk)) => chunk,
             _ => self.take_chunk()?,
         };
-        (self.writing, self.postponed_since) = (Some(now), None);
+        (self.writing, self.postponed_since, self.gathering_until) = (Some(now), None, None);
         Some(WriteJob {
             incr: self.incr.clone(),
             offset: self.written.len,
