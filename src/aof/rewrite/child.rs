@@ -4,7 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, PipeWriter, Write};
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::aof::base::{self, Dump};
 use crate::aof::disk;
@@ -13,7 +16,14 @@ use crate::aof::fork::{self, Child, HEARTBEAT};
 use crate::aof::format::Header;
 
 const HEARTBEAT_BYTES: u64 = 1 << 20;
+const WRITE_BACK_BYTES: u64 = 4 << 20;
 const SYNC_BYTES: u64 = 32 << 20;
+/// The child gives way for at most this many times as long as it has worked, so that a busy
+/// machine slows a rewrite and cannot starve it.
+const MAX_GIVING_WAY: u32 = 4;
+/// A yield that takes longer than this has let something else run.
+const CONTENDED_YIELD: Duration = Duration::from_micros(30);
+const PAUSE: Duration = Duration::from_millis(1);
 
 /// How long a child may be silent. It is longer when one fsync covers the whole base.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -31,6 +41,30 @@ struct Output<'a> {
     pipe: &'a mut PipeWriter,
     len: u64,
     syncs_as_it_goes: bool,
+    started: Instant,
+    gave_way: Duration,
+}
+
+impl Output<'_> {
+    /// Leaves the processor to whoever wants it. Only a sleep lets the kernel see it as free, and
+    /// move the proxy or the backend there. A low priority would too, but could starve the child.
+    fn give_way(&mut self) {
+        let now = Instant::now();
+        let worked = (now - self.started).saturating_sub(self.gave_way);
+        if self.gave_way < worked * MAX_GIVING_WAY {
+            thread::yield_now();
+            if now.elapsed() > CONTENDED_YIELD {
+                thread::sleep(PAUSE);
+            }
+            self.gave_way += now.elapsed();
+        }
+    }
+
+    /// Starts the disk on what is written, and frees the cache of what it has. Nothing reads a
+    /// base soon, and the memory is needed for the pages that the parent copies.
+    fn write_back(&self) {
+        let _ = posix_fadvise(self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
 }
 
 impl Write for Output<'_> {
@@ -38,14 +72,19 @@ impl Write for Output<'_> {
         let len = self
             .file
             .write(&bytes[..bytes.len().min(HEARTBEAT_BYTES as usize)])?;
-        let before = self.len;
-        self.len += len as u64;
-        if self.syncs_as_it_goes && before / SYNC_BYTES != self.len / SYNC_BYTES {
+        let (before, after) = (self.len, self.len + len as u64);
+        let has_passed = |step: u64| before / step != after / step;
+        self.len = after;
+        if self.syncs_as_it_goes && has_passed(SYNC_BYTES) {
             self.file.sync_data()?;
         }
-        if before / HEARTBEAT_BYTES != self.len / HEARTBEAT_BYTES {
+        if self.syncs_as_it_goes && has_passed(WRITE_BACK_BYTES) {
+            self.write_back();
+        }
+        if has_passed(HEARTBEAT_BYTES) {
             self.pipe.write_all(&[HEARTBEAT])?;
         }
+        self.give_way();
         Ok(len)
     }
 
@@ -68,6 +107,8 @@ pub fn spawn(
             pipe,
             len: 0,
             syncs_as_it_goes,
+            started: Instant::now(),
+            gave_way: Duration::ZERO,
         };
         let size = base::write(&mut output, header, dump).during("write", path)?;
         file.sync_data().during("fsync", path)?;
