@@ -93,6 +93,9 @@ impl<V: Default> Dict<V> {
             *slot = self.index.with_hash(hash).next();
         }
         let mut touched = 0;
+        for (_, &hash) in slots.iter().zip(&hashes).filter(|(slot, _)| slot.is_none()) {
+            touched ^= self.index.near(hash).map_or(0, |near| near.class() as u8);
+        }
         for slot in slots.into_iter().flatten() {
             touched ^= match slot.class() {
                 BOXED => self.boxed.get(slot.position())[0].0.len() as u8,

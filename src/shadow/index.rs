@@ -101,6 +101,16 @@ impl Index {
         candidates.copied().filter(move |slot| slot.hash() == hash)
     }
 
+    /// A slot that likely shares a cache line with where one of this hash would be put.
+    #[inline]
+    pub fn near(&self, hash: u32) -> Option<Slot> {
+        let table = &self.shards[self.shard_of(hash)].slots;
+        let first = spread(hash) as usize & (table.num_buckets() - 1);
+        (first..first + 4)
+            .find_map(|at| table.get_bucket(at))
+            .copied()
+    }
+
     pub fn insert(&mut self, slot: Slot) {
         let shard = &self.shards[self.shard_of(slot.hash())];
         if shard.slots.len() >= SHARD_SLOTS && shard.depth < MAX_DEPTH {

@@ -10,6 +10,8 @@ use crate::resp::Reply;
 
 /// Clients wait this long for a sync, so that a small dataset is whole before the first write.
 const HEAD_START: Duration = Duration::from_millis(100);
+/// More keys than this cannot be checked in that time, so nobody waits for them.
+const HEAD_START_KEYS: usize = 50_000;
 /// More room than this is not reserved on the word of `INFO`.
 const MAX_RESERVED_KEYS: usize = 1 << 28;
 
@@ -64,7 +66,8 @@ impl<S: Shared> Control<'_, S> {
 
         let settings = self.shared.with(|mirror| mirror.settings.clone());
         let started = Instant::now();
-        while self.sweeps.is_syncing() && started.elapsed() < HEAD_START {
+        let is_small = self.info.keys() <= HEAD_START_KEYS;
+        while is_small && self.sweeps.is_syncing() && started.elapsed() < HEAD_START {
             self.sweep(&settings).await?;
         }
         self.shared.with(|mirror| mirror.backend.link = Link::Up);
