@@ -144,11 +144,8 @@ ROWS: dict[str, Row] = {
     ),
     "bullmq": Row(
         "Adding a BullMQ job with 100,000 waiting against 100",
-        {
-            "100,000": lambda lab: traffic.bullmq_add(lab, lab.size(100_000)),
-            "100": partial(traffic.bullmq_add, waiting=100),
-        },
-        [Ratio("ms/add", "100", at_most=1.1, subject="100,000")],
+        {"aofmirror": traffic.bullmq_add},
+        [Ratio("ms/add", "aofmirror", at_most=1.1, peer_figure="with 100")],
     ),
     "blocked": Row(
         "SET from 50 clients beside 1,000 blocked clients against none",

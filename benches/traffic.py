@@ -131,13 +131,16 @@ def beside_blocked(lab: Lab, blocked: int) -> Figures:
         return drive(server, SET, requests_for(lab, 1))
 
 
-def bullmq_add(lab: Lab, waiting: int) -> Figures:
-    with aofmirror(lab) as server:
+def bullmq_add(lab: Lab) -> Figures:
+    with aofmirror(lab) as long, aofmirror(lab) as short:
+        queues = {long: lab.size(100_000), short: 100}
         program = Path(__file__).with_name("bullmq.cjs")
         modules = f"NODE_PATH={lab.tools}/node/node_modules"
-        output = run(
-            "env", modules, "node", program, server.port, waiting, lab.size(3_000)
+        sides = (f"{server.port}:{waiting}" for server, waiting in queues.items())
+        output = run("env", modules, "node", program, lab.size(3_000), *sides)
+        for server, waiting in queues.items():
+            if int(server.call("LLEN", "bull:bench:wait")) != waiting:
+                raise MismatchError(f"the queue did not stay at {waiting} jobs")
+        return dict(
+            zip(("ms/add", "with 100"), map(float, output.split()), strict=True)
         )
-        if int(server.call("LLEN", "bull:bench:wait")) != waiting:
-            raise MismatchError(f"the queue did not stay at {waiting} jobs")
-        return {"ms/add": float(output)}
