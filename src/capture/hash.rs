@@ -95,7 +95,11 @@ fn increment(work: &mut Work, key: &[u8], field: &[u8], step: &[u8]) -> Option<(
     if deadline(hash, field).is_none() {
         return work.keep_counted();
     }
-    let sum = parse_int(hash?.hash_get(field)?)?.checked_add(parse_int(step)?)?;
+    let (old, step) = (parse_int(hash?.hash_get(field)?), parse_int(step)?);
+    let Some(sum) = old.and_then(|old| old.checked_add(step)) else {
+        work.contradict(work.db, key);
+        return Some(());
+    };
     work.check(
         key,
         exact(work.reply.int()?).is_none_or(|replied| replied == sum),

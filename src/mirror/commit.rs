@@ -102,13 +102,13 @@ impl Commit<'_> {
                     .expect
                     .is_some_and(|expected| outcome != Some(expected))
             {
-                failed = Some(Reason::Contradiction);
+                failed = Some(self.explain_contradiction(&keys));
             }
         }
 
         let asked = (!effects.doubts().is_empty()).then(|| match effects.doubt_reason() {
             Doubt::Command => Reason::Command,
-            Doubt::Contradiction => unknown.unwrap_or(Reason::Contradiction),
+            Doubt::Contradiction => unknown.unwrap_or_else(|| self.explain_contradiction(&keys)),
             Doubt::Expiry => Reason::Expiry,
         });
         if unknown.is_some() && wrote && overwrites(call) {
@@ -137,6 +137,16 @@ impl Commit<'_> {
             self.note_change(call, &keys);
         }
         self.mirror.effects = effects;
+    }
+
+    /// A server may count an expired field in a reply until it has reclaimed it.
+    #[cold]
+    fn explain_contradiction(&self, keys: &[Key]) -> Reason {
+        let remains = &self.mirror.store.remains;
+        match keys.iter().any(|(_, key)| remains.contains(key)) {
+            true => Reason::Expiry,
+            false => Reason::Contradiction,
+        }
     }
 
     /// Logs the expiries that came before a call on these keys, and tells why the shadow may be

@@ -169,6 +169,31 @@ fn a_hash_whose_expired_field_lingers_keeps_its_own_deadline() {
 }
 
 #[test]
+fn a_reply_that_counts_a_lingering_field_is_put_down_to_expiry() {
+    for flavor in [Flavor::Redis82, Flavor::Valkey9] {
+        let (backend, proxy) = pair(flavor);
+        let mut client = proxy.client();
+        backend.client().ok("DEBUG SET-ACTIVE-EXPIRE 0");
+        client.burst("MULTI; HSET h f 1 g 2; HPEXPIRE h 5 FIELDS 1 f; SET timer 1 PX 300; EXEC");
+        wait_until("the field's deadline", || client.run("EXISTS timer") == 0);
+        client.ok("HSET h f 3; DEBUG SET-ACTIVE-EXPIRE 1");
+        proxy.assert_log_equals_backend(&backend);
+        proxy.assert_readbacks_only_for(&["expiry"]);
+    }
+}
+
+#[test]
+fn an_increment_that_races_the_expiry_of_a_text_field_is_put_down_to_expiry() {
+    let (backend, proxy) = pair(Flavor::Redis82);
+    let mut client = proxy.client();
+    client.ok("HSET h f text g 1; HPEXPIRE h 1000 FIELDS 1 f");
+    backend.client().ok("CLIENT PAUSE 1200 WRITE");
+    assert_eq!(client.run("HINCRBY h f 25"), 25);
+    proxy.assert_log_equals_backend(&backend);
+    proxy.assert_readbacks_only_for(&["expiry"]);
+}
+
+#[test]
 fn a_hash_whose_fields_have_all_expired_is_read_as_absent() {
     for flavor in [Flavor::Redis82, Flavor::Valkey9] {
         let backend = Server::start(flavor);
