@@ -18,30 +18,18 @@
 //! | `config`, `metrics` | Settings and figures that all of them share |
 
 mod aof;
-
 mod backend;
-
 mod capture;
-
 mod cli;
-
 mod config;
-
 #[cfg(fuzzing)]
 pub mod fuzzing;
-
 mod history;
-
 mod http;
-
 mod metrics;
-
 mod mirror;
-
 mod proxy;
-
 mod resp;
-
 mod shadow;
 
 #[cfg(test)]
