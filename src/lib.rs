@@ -10,6 +10,7 @@
 //! | `proxy` | Listener, clients, lanes, the write turn, blocked clients |
 //! | `history` | Audit, replay, restore, verify |
 //! | `mirror` | Owns shadow and log: commit, expiry, read-back |
+//! | `fetch` | Reads keys from a server into a shadow, without I/O of its own |
 //! | `capture` | Request and reply to effects, without I/O |
 //! | `shadow` | The dataset, without I/O |
 //! | `aof` | Records, manifest, writer, reader, recovery, rewrite |
@@ -22,6 +23,7 @@ mod backend;
 mod capture;
 mod cli;
 mod config;
+mod fetch;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod history;

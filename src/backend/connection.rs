@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::target::step;
-use super::{Error, Stream, Target};
+use super::{Error, Pipeline, Stream, Target};
 use crate::resp::{Reply, ReplyScanner, encode};
 
 const READ_BYTES: usize = 64 << 10;
@@ -180,6 +180,20 @@ impl Connection {
     fn io_error(&self, source: io::Error) -> Error {
         let peer = self.peer.clone();
         Error::Io { peer, source }
+    }
+}
+
+impl Pipeline for Connection {
+    fn push(&mut self, args: &[&[u8]]) {
+        Connection::push(self, args);
+    }
+
+    async fn reply(&mut self) -> Result<Bytes, Error> {
+        Connection::reply(self).await
+    }
+
+    fn now_ms(&self) -> i64 {
+        jiff::Timestamp::now().as_millisecond()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Connections to a server: addresses, TLS and login.
 
 mod connection;
+mod pipeline;
 mod stream;
 mod target;
 pub mod tls;
@@ -8,6 +9,7 @@ mod url;
 
 pub use crate::config::TlsOptions;
 pub use connection::Connection;
+pub use pipeline::Pipeline;
 pub use stream::Stream;
 pub use target::Target;
 

@@ -8,7 +8,6 @@ mod clock;
 mod commit;
 mod control;
 mod doubts;
-pub mod fetch;
 mod link;
 mod remains;
 mod repair;

@@ -18,7 +18,7 @@ use super::stream::Event;
 use super::{Error, Keys, Range, Verdict, console, listing, say, text, time};
 use crate::backend::{Connection, Target};
 use crate::capture::Server;
-use crate::mirror::fetch::{self, FetchError, Source};
+use crate::fetch::{self, FetchError, Source};
 use crate::resp::{Cmd, Reply, parse_db};
 use crate::shadow::Shadow;
 

@@ -24,10 +24,10 @@ use self::reconnect::Memory;
 use self::sweep::{Goal, Sweeps};
 use self::tracking::Tracking;
 use super::doubts::Doubted;
-use super::fetch::FetchError;
 use super::state::Hold;
 use super::{Link, Mirror};
 use crate::backend::{self, Connection};
+use crate::fetch::FetchError;
 use crate::metrics::Metrics;
 use crate::resp::{Reply, parse_int};
 

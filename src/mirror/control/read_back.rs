@@ -5,8 +5,8 @@ use std::time::Instant;
 use super::sweep::Goal;
 use super::{Control, Fault, Shared};
 use crate::aof::{Gap, Reason};
+use crate::fetch::{self, Source};
 use crate::mirror::doubts::{Blame, Doubted};
-use crate::mirror::fetch::{self, Source};
 use crate::mirror::state::Hold;
 use crate::shadow::Shadow;
 

@@ -6,7 +6,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::backend::{Connection, Target, TlsOptions};
 use crate::capture::{self, Call, Context, Doubt, Effects, script};
-use crate::mirror::fetch::{self, Source};
+use crate::fetch::{self, Source};
 use crate::resp::{Cmd, Kind, Reply, encode, split};
 use crate::shadow::Shadow;
 use crate::testing::{Client, Flavor, Server, Value, now_ms, oracle, show};

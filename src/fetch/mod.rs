@@ -6,7 +6,7 @@ mod value;
 
 use bytes::Bytes;
 
-use crate::backend::{self, Connection};
+use crate::backend::{self, Pipeline};
 use crate::capture::Server;
 use crate::resp::Reply;
 use crate::shadow::{Shadow, Type};
@@ -60,13 +60,13 @@ impl Miss {
 }
 
 /// One round trip.
-struct Trip<'a> {
-    connection: &'a mut Connection,
+struct Trip<'a, P> {
+    connection: &'a mut P,
     cluster: bool,
     owed: usize,
 }
 
-impl Trip<'_> {
+impl<P: Pipeline> Trip<'_, P> {
     fn push(&mut self, args: &[&[u8]]) {
         if self.cluster {
             self.connection.push(&[b"ASKING"]);
@@ -108,7 +108,7 @@ impl Trip<'_> {
 /// That takes two round trips, and a third for the deadlines of hash fields where they exist.
 /// Returns the keys that could not be read, which are left absent, each with the reason.
 pub async fn keys(
-    connection: &mut Connection,
+    connection: &mut impl Pipeline,
     source: &Source,
     db: u32,
     keys: &[Vec<u8>],
@@ -154,7 +154,7 @@ pub async fn keys(
 }
 
 async fn attempt<'k>(
-    trip: &mut Trip<'_>,
+    trip: &mut Trip<'_, impl Pipeline>,
     source: &Source,
     db: u32,
     keys: &[&'k [u8]],
@@ -183,15 +183,15 @@ async fn attempt<'k>(
         .iter()
         .for_each(|(key, _)| trip.push(&[deadline_command, key]));
     is_relative.then(|| trip.push(&[b"TIME"]));
-    let local_ms = || jiff::Timestamp::now().as_millisecond() + source.clock_offset_ms;
-    let sent_ms = local_ms();
+    let sent_ms = trip.connection.now_ms() + source.clock_offset_ms;
     let replies = trip.replies().await?;
+    let received_ms = trip.connection.now_ms() + source.clock_offset_ms;
     let (values, deadlines) = replies.split_at(found.len());
     let (origin, deadlines) = match deadlines {
         [before, deadlines @ .., after] if is_relative => {
             let window = time_ms(before).zip(time_ms(after));
             (
-                Origin::within(window.unwrap_or((sent_ms, local_ms()))),
+                Origin::within(window.unwrap_or((sent_ms, received_ms))),
                 deadlines,
             )
         }
@@ -252,7 +252,10 @@ fn time_ms(frame: &[u8]) -> Option<i64> {
 }
 
 /// Replaces the function libraries of `into`. False, and no change, if the server does not tell.
-pub async fn libraries(connection: &mut Connection, into: &mut Shadow) -> Result<bool, FetchError> {
+pub async fn libraries(
+    connection: &mut impl Pipeline,
+    into: &mut Shadow,
+) -> Result<bool, FetchError> {
     let mut trip = Trip {
         connection,
         cluster: false,

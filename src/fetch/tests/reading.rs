@@ -1,7 +1,7 @@
 //! Fetching from servers that make it hard.
 
 use super::rig::{Fetcher, describe};
-use crate::mirror::fetch::FetchError;
+use crate::fetch::FetchError;
 use crate::shadow::{Shadow, Type};
 use crate::testing::{Flavor, Port, Server, wait_for, wait_until};
 
