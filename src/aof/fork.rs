@@ -61,7 +61,7 @@ pub fn spawn(work: impl FnOnce(&mut PipeWriter)) -> io::Result<Child> {
 fn detach(keep: RawFd) {
     #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGKILL);
-    for inherited in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+    for inherited in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT] {
         // SAFETY: no handler is installed. The parent's would write to a descriptor closed below.
         let _ = unsafe { signal(inherited, SigHandler::SigDfl) };
     }

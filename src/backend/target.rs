@@ -57,9 +57,7 @@ impl Target {
         let fail = |cause: &dyn fmt::Display| {
             Error::Config(format!("password file {}: {cause}", path.display()))
         };
-        let text = std::fs::read(path).map_err(|error| fail(&error))?;
-        let line = text.strip_suffix(b"\n").unwrap_or(&text);
-        match line.strip_suffix(b"\r").unwrap_or(line) {
+        match &crate::config::text_file::password(path).map_err(|error| fail(&error))?[..] {
             [] => Err(fail(&"it is empty")),
             password => Ok(self.with_password(password)),
         }

@@ -8,7 +8,7 @@ use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
 use tokio_rustls::rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
-use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{
@@ -16,7 +16,7 @@ use tokio_rustls::rustls::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::config::{AuthClients, ListenerTls, TlsOptions};
+use crate::config::{AuthClients, ListenerTls, TlsOptions, text_file};
 
 /// TLS towards a server.
 pub fn connector(options: &TlsOptions) -> Result<TlsConnector, String> {
@@ -82,22 +82,25 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
+fn read_pem(path: &Path) -> Result<String, String> {
+    let cause = "expected PEM text, and this is binary, as DER and PKCS#12 (.pfx) are; \
+                 convert it with openssl";
+    let text = text_file::pem(path).map_err(|error| in_file(path, error))?;
+    text.ok_or_else(|| in_file(path, cause))
+}
+
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let chain =
-        CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    match chain {
+    let text = read_pem(path)?;
+    match CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => Ok(chain),
-        Err(pem::Error::Io(error)) => Err(in_file(path, error)),
         _ => Err(in_file(path, "expected certificates in PEM form")),
     }
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    PrivateKeyDer::from_pem_file(path).map_err(|error| match error {
-        pem::Error::Io(error) => in_file(path, error),
-        // The parser's own message may quote the key.
-        _ => in_file(path, "expected an unencrypted private key in PEM form"),
-    })
+    // The parser's own message may quote the key.
+    PrivateKeyDer::from_pem_slice(read_pem(path)?.as_bytes())
+        .map_err(|_| in_file(path, "expected an unencrypted private key in PEM form"))
 }
 
 fn roots(path: &Path) -> Result<RootCertStore, String> {

@@ -8,6 +8,7 @@ mod history;
 mod replay;
 mod restore;
 mod serve;
+mod signals;
 mod verify;
 
 use std::process::ExitCode;
@@ -60,6 +61,7 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(command: Command) -> Result<ExitCode, Failure> {
+    signals::block_stray()?;
     match command {
         Command::Serve(args) => serve::run(&args),
         Command::Audit(args) => audit::run(args),

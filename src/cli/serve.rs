@@ -12,7 +12,7 @@ use nix::unistd::{AccessFlags, access};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
-use super::Failure;
+use super::{Failure, signals};
 use crate::backend::Target;
 use crate::config::{LogFormat, LogLevel, ServeConfig};
 use crate::http;
@@ -47,6 +47,7 @@ pub fn run(Args { config }: &Args) -> Result<ExitCode, Failure> {
 
 /// Whatever can be wrong with the flags fails before the first message is logged.
 fn serve(config: &ServeConfig) -> Result<(), Failure> {
+    signals::outlive_hangup_and_log_stray()?;
     let target = backend(config)?;
     let (dir, address) = (&config.dir, &config.metrics_listen);
     prepare_directory(dir).map_err(|error| {

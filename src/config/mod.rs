@@ -2,6 +2,7 @@
 
 mod serve;
 mod settings;
+pub mod text_file;
 mod value;
 
 pub use serve::{

@@ -57,19 +57,20 @@ impl Shared for Handle {
     }
 }
 
-struct Signals([Signal; 2]);
+struct Signals([Signal; 3]);
 
 impl Signals {
     async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
+        let [terminate, interrupt, quit] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            _ = quit.recv() => {}
         }
     }
 }
 
-/// Loads the log in `dir` and serves until SIGTERM or SIGINT.
+/// Loads the log in `dir` and serves until SIGTERM, SIGINT or SIGQUIT.
 pub fn serve(
     dir: &Path,
     settings: Settings,
@@ -82,6 +83,7 @@ pub fn serve(
     let mut signals = Signals([
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
+        signal(SignalKind::quit())?,
     ]);
     let ready = Arc::new(Ready::default());
     let mirror = match load(&runtime, &mut signals, dir, &settings, &metrics, &ready) {

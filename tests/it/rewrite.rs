@@ -16,7 +16,7 @@ const OK: &str = "rewrites_total{result=\"ok\"}";
 const FAILED: &str = "rewrites_total{result=\"error\"}";
 
 /// Starts a rewrite whose child stalls, and gives the child.
-fn start_stalled_rewrite(proxy: &Proxy) -> Pid {
+pub fn start_stalled_rewrite(proxy: &Proxy) -> Pid {
     proxy.client().ok("BGREWRITEAOF");
     wait_until("the child's file", || {
         let files = fs::read_dir(proxy.dir().join("appendonlydir")).unwrap();

@@ -13,10 +13,10 @@ use crate::support::tools::{library, program, stdout_of};
 use crate::support::{Client, Flavor, PATIENCE, Port, Server, wait_until};
 
 /// Two authorities, `ca` and `other-ca`, and what they signed.
-struct Certificates(TempDir);
+pub struct Certificates(TempDir);
 
 impl Certificates {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let folder = TempDir::new().unwrap();
         for (name, signer) in [
             ("ca", None),
@@ -42,7 +42,7 @@ impl Certificates {
     }
 
     /// The words of `line`, with the names of certificates and keys made into paths.
-    fn words(&self, line: &str) -> Vec<String> {
+    pub fn words(&self, line: &str) -> Vec<String> {
         let expand = |word: &str| match word.ends_with(".pem") || word.ends_with(".key") {
             true => self.0.path().join(word).display().to_string(),
             false => word.into(),
@@ -51,20 +51,20 @@ impl Certificates {
     }
 
     /// A Redis that demands a client certificate on its TLS port. Its plain port is the oracle's.
-    fn backend(&self, port: &Port) -> Server {
+    pub fn backend(&self, port: &Port) -> Server {
         let mut backend = Server::stopped(Flavor::Redis70, &[]);
         backend.args = self.words(&format!("--tls-port {} {SERVER}", port.number()));
         backend.restart();
         backend
     }
 
-    fn proxy(&self, backend: &str, flags: &str) -> Proxy {
+    pub fn proxy(&self, backend: &str, flags: &str) -> Proxy {
         let mut proxy = Proxy::stopped(backend, &[]);
         proxy.flags = self.words(flags);
         proxy
     }
 
-    fn redis_cli(&self, proxy: &Proxy, line: &str) -> Command {
+    pub fn redis_cli(&self, proxy: &Proxy, line: &str) -> Command {
         let mut command = Command::new(program("redis-cli"));
         command.args(["-p", &proxy.port().to_string()]);
         command.args(self.words(line));
@@ -73,10 +73,10 @@ impl Certificates {
 }
 
 /// Redis and the proxy take the same flags.
-const SERVER: &str =
+pub const SERVER: &str =
     "--tls-cert-file server.pem --tls-key-file server.key --tls-ca-cert-file ca.pem";
-const BACKEND_CLIENT: &str = "--backend-cert client.pem --backend-cert-key client.key";
-const CLIENT: &str = "--tls --cacert ca.pem --cert client.pem --key client.key";
+pub const BACKEND_CLIENT: &str = "--backend-cert client.pem --backend-cert-key client.key";
+pub const CLIENT: &str = "--tls --cacert ca.pem --cert client.pem --key client.key";
 
 #[test]
 fn tls_with_client_certificates_carries_large_values_on_both_sides() {
