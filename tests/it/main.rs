@@ -72,6 +72,7 @@ mod replicas;
 mod restore;
 mod rewrite;
 mod scripting;
+mod server_crash;
 mod signals;
 mod soak;
 mod streams;

@@ -58,7 +58,8 @@ fn median(samples: &[u64]) -> u64 {
 #[ignore = "takes 15 minutes; scripts/soak runs it"]
 fn memory_and_descriptors_stay_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(900, |text| text.parse().unwrap());
-    let backend = Server::start_with(Flavor::Valkey9, &["--hz", "200"]);
+    let flavor = std::env::var("SOAK_SERVER").map_or(Ok(Flavor::Valkey9), |n| Flavor::named(&n));
+    let backend = Server::start_with(flavor.unwrap(), &["--hz", "200"]);
     let flags = [
         "--auto-aof-rewrite-min-size",
         "2mb",

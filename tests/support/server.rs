@@ -3,11 +3,17 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{Client, Port, tools, wait_for};
+use super::{Client, Port, now_ms, tools, wait_for};
+
+const REPORT_START: &str = "BUG REPORT START";
+/// How long a crashed server may take to finish its report.
+const REPORT_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flavor {
@@ -19,6 +25,15 @@ pub enum Flavor {
 
 impl Flavor {
     pub const ALL: [Flavor; 4] = [Self::Redis62, Self::Redis70, Self::Redis82, Self::Valkey9];
+
+    /// The server that a person means by `name`, such as `redis-8.2`.
+    pub fn named(name: &str) -> Result<Flavor, String> {
+        let names = ["redis-6.2", "redis-7.0", "redis-8.2", "valkey-9"];
+        let at = names.iter().position(|known| *known == name);
+        let choices = names.join(", ");
+        at.map(|at| Flavor::ALL[at])
+            .ok_or_else(|| format!("no server is called {name:?}; choose from {choices}"))
+    }
 
     pub fn binary(self) -> PathBuf {
         match self {
@@ -39,7 +54,7 @@ impl Flavor {
 }
 
 /// A server without persistence and with DEBUG allowed, in a directory of its own.
-/// It is killed on drop.
+/// It is killed on drop, and if it has crashed, its report is kept.
 pub struct Server {
     pub flavor: Flavor,
     /// Extra arguments, which win over the defaults. Changes count from the next start.
@@ -99,12 +114,36 @@ impl Server {
         self.child = Some(command.spawn().unwrap());
     }
 
-    /// kill -9.
-    pub fn kill(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            let _ = child.kill();
-            let _ = child.wait();
+    /// kill -9. If the server had crashed, this gives the file that keeps all that it printed.
+    pub fn kill(&mut self) -> Option<PathBuf> {
+        let mut child = self.child.take()?;
+        // Clients can fail, and so end the test, before the report is written to its end.
+        let deadline = Instant::now() + REPORT_PATIENCE;
+        while self.log().contains(REPORT_START)
+            && matches!(child.try_wait(), Ok(None))
+            && Instant::now() < deadline
+        {
+            thread::sleep(Duration::from_millis(10));
         }
+        let _ = child.kill();
+        let _ = child.wait();
+        self.keep_crash_report(child.id())
+    }
+
+    /// Never panics, since it runs while a failed test unwinds.
+    fn keep_crash_report(&self, pid: u32) -> Option<PathBuf> {
+        let log = self.log();
+        let summary: Vec<_> = log[log.find(REPORT_START)?..].lines().take(20).collect();
+        eprintln!("{:?} crashed:\n{}", self.flavor, summary.join("\n"));
+        let dir = tools::source("target/crashes");
+        let file = dir.join(format!("{:?}-{}-{pid}.log", self.flavor, now_ms()));
+        let copy = |()| fs::copy(self.dir().join("server.log"), &file);
+        let copied = fs::create_dir_all(&dir).and_then(copy);
+        match &copied {
+            Ok(_) => eprintln!("The whole report is in {}", file.display()),
+            Err(error) => eprintln!("Cannot keep the report in {}: {error}", file.display()),
+        }
+        copied.is_ok().then_some(file)
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -148,11 +187,6 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let log = self.log();
-        if let Some(at) = log.find("BUG REPORT START") {
-            let report: Vec<_> = log[at..].lines().take(20).collect();
-            eprintln!("{:?} crashed:\n{}", self.flavor, report.join("\n"));
-        }
         self.kill();
     }
 }

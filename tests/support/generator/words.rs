@@ -1,7 +1,7 @@
 //! Fills in a template: its choices, its placeholders, and now and then a mistake.
 
 use super::super::now_ms;
-use super::{Generator, templates};
+use super::{Flavor, Generator, templates};
 
 impl Generator {
     /// Settles each `{a|b}`, innermost first.
@@ -119,8 +119,11 @@ impl Generator {
             && args[0][0].eq_ignore_ascii_case(&b'z');
         let is_avoided = !self.has_readbacks && is_range && matches!(junk, "" | "-1");
         let junk = if is_avoided { "junk" } else { junk }.into();
+        // Without its last argument the function passes nil to redis.call. Redis 8.2.3 then leaves
+        // the functions' client with an argc but no argv, and crashes when FUNCTION FLUSH frees it.
+        let needs_last = self.flavor == Flavor::Redis82 && args[0].eq_ignore_ascii_case(b"FCALL");
         match self.rng.u8(..3) {
-            0 if args.len() > 1 => drop(args.pop()),
+            0 if args.len() > 1 && !needs_last => drop(args.pop()),
             1 if args.len() > 2 => {
                 let at = self.rng.usize(2..args.len());
                 args[at] = junk;
