@@ -3,7 +3,7 @@
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 TIMEOUT_SECONDS = 1800
@@ -19,11 +19,26 @@ class MismatchError(BenchError):
 
 
 @dataclass(frozen=True)
+class Backend:
+    """The server behind every contender of a row."""
+
+    # What a relay adds to each round trip. With 0 there is no relay.
+    delay_us: int = 0
+    password: str = ""
+    # A server in the tools directory, in place of the system's.
+    program: str = ""
+
+
+@dataclass(frozen=True)
 class Lab:
     binary: Path
+    rig: Path
     scratch: Path
     tools: Path
     quick: bool
+    # The length of a turn, in rows that run for a time and not for a count.
+    seconds: float
+    backend: Backend = field(default_factory=Backend)
 
     def size(self, full: int) -> int:
         """A count of keys or requests, cut down in quick mode."""

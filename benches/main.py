@@ -8,19 +8,24 @@ hold the same data as the backend. Exit codes: 0 measured, whether or not the go
 import argparse
 import os
 import resource
+import shutil
 import signal
 import sys
 import tempfile
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from statistics import median
 from subprocess import TimeoutExpired
 
 from lab import BenchError, Lab, MismatchError, run
-from rows import ROWS, Ratio, Row
+from row import Ratio, Row
+from rows import ROWS
 from traffic import Figures
 
 ROOT = Path(__file__).resolve().parent.parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+SECONDS, QUICK_SECONDS = 0.6, 0.3
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -28,16 +33,29 @@ def parse_arguments() -> argparse.Namespace:
         prog="scripts/bench",
         description=__doc__,
         epilog="rows:\n"
-        + "\n".join(f"  {name:14} {row.title}" for name, row in ROWS.items()),
+        + "\n".join(f"  {name:19} {row.title}" for name, row in ROWS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("rows", nargs="*", metavar="ROW", help="default: all")
+    parser.add_argument(
+        "rows",
+        nargs="*",
+        metavar="ROW",
+        help="a name, or a pattern such as 'far-*'; default: all",
+    )
     parser.add_argument("--turns", type=int, help="default: 5, or 1 with --quick")
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        help="the length of a turn in the rows far-*, size-* and connect*, and of four short "
+        f"ones in blocked; default: {SECONDS}, or {QUICK_SECONDS} with --quick",
+    )
     parser.add_argument(
         "--quick", action="store_true", help="1%% of the work, to try the rows out"
     )
     parser.add_argument(
-        "--binary", type=Path, help="default: a release build of this checkout"
+        "--binary",
+        type=Path,
+        help="the aofmirror to measure; default: a release build of this checkout",
     )
     parser.add_argument(
         "--dir",
@@ -46,8 +64,15 @@ def parse_arguments() -> argparse.Namespace:
         help="scratch space on the disk to measure (target/)",
     )
     arguments = parser.parse_args()
-    if unknown := [name for name in arguments.rows if name not in ROWS]:
-        parser.error(f"no row is called {unknown[0]}; choose from {', '.join(ROWS)}")
+    patterns, arguments.rows = arguments.rows or ["*"], []
+    for pattern in patterns:
+        if not (names := [name for name in ROWS if fnmatchcase(name, pattern)]):
+            parser.error(f"no row is called {pattern}; choose from {', '.join(ROWS)}")
+        arguments.rows += names
+    if arguments.seconds is None:
+        arguments.seconds = QUICK_SECONDS if arguments.quick else SECONDS
+    if not 0.01 <= arguments.seconds <= 600:
+        parser.error("--seconds must be from 0.01 to 600")
     if arguments.turns is None:
         arguments.turns = 1 if arguments.quick else 5
     if arguments.turns < 1:
@@ -55,17 +80,21 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def build() -> Path:
+def cargo(command: str, *args: str) -> None:
     show_progress("building")
-    run(
-        "cargo",
-        "build",
-        "--release",
-        "--locked",
-        "--manifest-path",
-        ROOT / "Cargo.toml",
-    )
+    run("cargo", command, "--locked", "--manifest-path", ROOT / "Cargo.toml", *args)
+
+
+def build() -> Path:
+    cargo("build", "--release")
     return TARGET / "release/aofmirror"
+
+
+def build_rig(scratch: Path) -> Path:
+    """Only the rig itself is optimised, so that --binary needs no release build."""
+    cargo("rustc", "--example=rig", "--", "-Copt-level=3", "-Cdebug-assertions=off")
+    # A copy, because `cargo test` puts an unoptimised one in its place.
+    return Path(shutil.copy(TARGET / "debug/examples/rig", scratch))
 
 
 def describe(lab: Lab, turns: int) -> str:
@@ -93,6 +122,7 @@ def show_progress(text: str) -> None:
 def take_turns(lab: Lab, row: Row, turns: int) -> dict[str, list[Figures]]:
     """Every other turn goes in reverse, so that a machine that slows down favours nobody."""
     results: dict[str, list[Figures]] = {name: [] for name in row.contenders}
+    lab = replace(lab, backend=row.backend)
     for turn in range(turns):
         for name in list(row.contenders)[:: -1 if turn % 2 else 1]:
             show_progress(f"  turn {turn + 1} of {turns}: {name}")
@@ -139,10 +169,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory(
         prefix="bench-", dir=arguments.dir.resolve()
     ) as scratch:
-        lab = Lab(binary, Path(scratch), tools, arguments.quick)
+        rig = build_rig(Path(scratch))
+        lab = Lab(binary, rig, Path(scratch), tools, arguments.quick, arguments.seconds)
         show_progress("")
         print(describe(lab, arguments.turns))
-        for name in arguments.rows or ROWS:
+        for name in arguments.rows:
             row = ROWS[name]
             print(f"\n{name}: {row.title}", flush=True)
             results = take_turns(lab, row, arguments.turns)

@@ -1,44 +1,15 @@
 """The table: what each row measures, against whom, and the ratio to reach."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import dataset
+import talk
 import traffic
+from client_rows import CLIENT_ROWS
 from dataset import NO_REWRITES
-from lab import Lab
-from servers import Contender, aofmirror, haproxy, redis_aof, redis_server, twemproxy
-from traffic import Figures
-
-Turn = Callable[[Lab], Figures]
-
-
-@dataclass(frozen=True)
-class Ratio:
-    """`figure` of `subject`, over `peer_figure` (by default the same figure) of `peer`."""
-
-    figure: str
-    peer: str
-    at_least: float | None = None
-    at_most: float | None = None
-    subject: str = "aofmirror"
-    peer_figure: str | None = None
-
-
-@dataclass(frozen=True)
-class Row:
-    title: str
-    contenders: dict[str, Turn]
-    ratios: list[Ratio]
-
-
-def each(
-    measure: Callable[..., Figures], contenders: dict[str, Contender]
-) -> dict[str, Turn]:
-    return {
-        name: partial(measure, contender=value) for name, value in contenders.items()
-    }
+from peers import envoy, haproxy, twemproxy
+from row import Ratio, Row, each
+from servers import Contender, aofmirror, redis_aof, redis_server
 
 
 def both_logs(*flags: str, redis_flags: tuple[str, ...] = ()) -> dict[str, Contender]:
@@ -49,7 +20,11 @@ def both_logs(*flags: str, redis_flags: tuple[str, ...] = ()) -> dict[str, Conte
     }
 
 
-PROXIES: dict[str, Contender] = {"aofmirror": aofmirror, "twemproxy": twemproxy}
+PROXIES: dict[str, Contender] = {
+    "aofmirror": aofmirror,
+    "twemproxy": twemproxy,
+    "envoy": envoy,
+}
 EVERYONE: dict[str, Contender] = {**PROXIES, "redis-aof": redis_aof, "haproxy": haproxy}
 # At its default of 10 Hz, Redis would notice the end of a rewrite up to 100 ms late.
 PROMPT = ("--hz", "200")
@@ -57,22 +32,25 @@ PROMPT = ("--hz", "200")
 
 def pipelined_rows(depth: int) -> dict[str, Row]:
     suffix, note = ("" if depth == 1 else f"-p{depth}"), f"50 clients, pipeline {depth}"
-    as_fast = Ratio("ops/s", "twemproxy", at_least=1.0)
+    as_fast = [Ratio("ops/s", "twemproxy", at_least=1.0), Ratio("ops/s", "envoy")]
     return {
         f"set{suffix}": Row(
             f"SET of 64 B on 100,000 keys, {note}",
             each(partial(traffic.sets, pipeline=depth), EVERYONE),
-            [as_fast, Ratio("ops/s", "redis-aof"), Ratio("ops/s", "haproxy")],
+            [
+                Ratio("ops/s", "twemproxy", at_least=1.25),
+                *(Ratio("ops/s", peer) for peer in ("redis-aof", "haproxy", "envoy")),
+            ],
         ),
         f"get{suffix}": Row(
             f"GET of 64 B on 100,000 keys, {note}",
             each(partial(traffic.gets, pipeline=depth), PROXIES),
-            [as_fast],
+            as_fast,
         ),
         f"mix{suffix}": Row(
             f"INCR, LPUSH, HSET, ZADD and SETEX at once, {note}",
             each(partial(traffic.mix, pipeline=depth), PROXIES),
-            [as_fast],
+            as_fast,
         ),
         f"log-bytes{suffix}": Row(
             f"Size of the log for SET, {note}",
@@ -85,10 +63,15 @@ def pipelined_rows(depth: int) -> dict[str, Row]:
 ROWS: dict[str, Row] = {
     **pipelined_rows(1),
     **pipelined_rows(16),
+    **CLIENT_ROWS,
     "latency": Row(
         "SET from one client",
         each(traffic.one_client, PROXIES),
-        [Ratio("p50 ms", "twemproxy", at_most=1.3), Ratio("mean ms", "twemproxy")],
+        [
+            Ratio("p50 ms", "twemproxy", at_most=1.3),
+            Ratio("mean ms", "twemproxy"),
+            Ratio("mean ms", "envoy"),
+        ],
     ),
     "always": Row(
         "SET under appendfsync always, 50 clients",
@@ -149,11 +132,8 @@ ROWS: dict[str, Row] = {
     ),
     "blocked": Row(
         "SET from 50 clients beside 1,000 blocked clients against none",
-        {
-            "1,000": partial(traffic.beside_blocked, blocked=1000),
-            "none": partial(traffic.beside_blocked, blocked=0),
-        },
-        [Ratio("ops/s", "none", at_least=0.9, subject="1,000")],
+        {"aofmirror": talk.beside_blocked},
+        [Ratio("ops/s", "aofmirror", at_least=0.9, peer_figure="with none")],
     ),
     "audit": Row(
         "audit --key on a log of 1M writes",

@@ -6,7 +6,6 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from http.client import HTTPConnection
 from io import BufferedRWPair
 from pathlib import Path
@@ -28,6 +27,7 @@ class Server:
         self.port = free_port()
         self.folder = tempfile.TemporaryDirectory(dir=lab.scratch)
         self.dir = Path(self.folder.name)
+        self.password = lab.backend.password
         self.command: list[object] = []
         self.connection: BufferedRWPair | None = None
 
@@ -70,6 +70,8 @@ class Server:
             address = ("127.0.0.1", self.port)
             with socket.create_connection(address, TIMEOUT_SECONDS) as client:
                 self.connection = client.makefile("rwb")
+            if self.password:
+                self.call("AUTH", self.password)
         self.connection.write(encode(args))
         self.connection.flush()
         line = self.connection.readline().decode().rstrip()
@@ -130,8 +132,9 @@ Contender = Callable[[Lab], AbstractContextManager[Server]]
 @contextmanager
 def redis_server(lab: Lab, *flags: object) -> Iterator[Server]:
     server = Server(lab)
+    program = lab.backend.program
     server.command = [
-        "redis-server",
+        lab.tools / "servers" / program if program else "redis-server",
         "--bind",
         "127.0.0.1",
         "--port",
@@ -139,9 +142,24 @@ def redis_server(lab: Lab, *flags: object) -> Iterator[Server]:
         "--save",
         "",
     ]
-    server.command += ["--enable-debug-command", "local", *flags]
+    server.command += ["--enable-debug-command", "local"]
+    server.command += ["--requirepass", server.password, *flags]
     with server.running():
         yield server
+
+
+@contextmanager
+def port_of(lab: Lab, backend: Server) -> Iterator[int]:
+    """Where a proxy reaches its backend: at a relay, if the row puts it at a distance."""
+    if not lab.backend.delay_us:
+        yield backend.port
+        return
+    relay = Server(lab)
+    relay.command = [lab.rig, "relay", f"--delay-us={lab.backend.delay_us}"]
+    relay.command += [f"--listen=127.0.0.1:{relay.port}"]
+    relay.command += [f"--to=127.0.0.1:{backend.port}"]
+    with relay.running():
+        yield relay.port
 
 
 def redis_aof(lab: Lab, *flags: object) -> AbstractContextManager[Server]:
@@ -151,12 +169,13 @@ def redis_aof(lab: Lab, *flags: object) -> AbstractContextManager[Server]:
 @contextmanager
 def aofmirror(lab: Lab, *flags: object) -> Iterator[Mirror]:
     """The proxy at its defaults. Afterwards, stock Redis must load its log to the same data."""
-    with redis_server(lab) as backend:
+    with redis_server(lab) as backend, port_of(lab, backend) as port:
         server = Mirror(lab)
         server.command = [lab.binary, "serve", "--dir", server.dir / "data", *flags]
         server.command += [f"--listen=127.0.0.1:{server.port}"]
         server.command += [f"--metrics-listen=127.0.0.1:{server.http_port}"]
-        server.command += [f"--backend=127.0.0.1:{backend.port}"]
+        login = f"redis://:{server.password}@" if server.password else ""
+        server.command += [f"--backend={login}127.0.0.1:{port}"]
         with server.running():
             server.await_sync()
             yield server
@@ -166,54 +185,3 @@ def aofmirror(lab: Lab, *flags: object) -> Iterator[Mirror]:
             with redis_aof(lab, "--dir", server.dir / "data") as loaded:
                 if loaded.call("DEBUG", "DIGEST") != backend.call("DEBUG", "DIGEST"):
                     raise MismatchError("the log differs from the backend")
-
-
-@dataclass(frozen=True)
-class Forwarder:
-    """A proxy that logs nothing."""
-
-    command: tuple[str, ...]
-    configuration: str
-
-    @contextmanager
-    def __call__(self, lab: Lab) -> Iterator[Server]:
-        with redis_server(lab) as backend:
-            server = Server(lab)
-            ports = {"port": server.port, "backend": backend.port, "stats": free_port()}
-            (server.dir / "config").write_text(self.configuration.format(**ports))
-            server.command = [arg.format(**ports) for arg in self.command]
-            with server.running():
-                yield server
-
-
-twemproxy = Forwarder(
-    (
-        "nutcracker",
-        "--conf-file=config",
-        "--stats-addr=127.0.0.1",
-        "--stats-port={stats}",
-    ),
-    """\
-pool:
-  listen: 127.0.0.1:{port}
-  redis: true
-  preconnect: true
-  servers:
-    - 127.0.0.1:{backend}:1
-""",
-)
-
-haproxy = Forwarder(
-    ("haproxy", "-db", "-f", "config"),
-    """\
-global
-  maxconn 1000
-listen redis
-  mode tcp
-  bind 127.0.0.1:{port}
-  timeout connect 5s
-  timeout client 1h
-  timeout server 1h
-  server backend 127.0.0.1:{backend}
-""",
-)

@@ -1,12 +1,10 @@
 """Measurements of commands passing through: throughput, latency and the log's size."""
 
 import csv
-import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from pathlib import Path
 
-from lab import VALUE, Lab, MismatchError, run, timed, wait_until
+from lab import VALUE, Lab, MismatchError, run, timed
 from servers import Contender, Server, aofmirror
 
 Figures = dict[str, float]
@@ -116,19 +114,6 @@ def script(lab: Lab, contender: Contender) -> Figures:
         sha = server.call("SCRIPT", "LOAD", THREE_CALLS)
         keys = (f"{name}:__rand_int__" for name in ("counter", "hash", "copy"))
         return drive(server, ("EVALSHA", sha, "3", *keys, VALUE), lab.size(60_000))
-
-
-def beside_blocked(lab: Lab, blocked: int) -> Figures:
-    with aofmirror(lab) as server, ExitStack() as stack:
-        for n in range(blocked):
-            client = stack.enter_context(
-                socket.create_connection(("127.0.0.1", server.port))
-            )
-            client.sendall(f"BLPOP idle:{n} 0\r\n".encode())
-        wait_until(
-            "clients to block", lambda: server.status()["blocked_clients"] == blocked
-        )
-        return drive(server, SET, requests_for(lab, 1))
 
 
 def bullmq_add(lab: Lab) -> Figures:
