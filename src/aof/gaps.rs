@@ -7,6 +7,7 @@ use tracing::{info, warn};
 use super::encoder::Encoder;
 use super::format::Header;
 use super::log::Log;
+use super::markers::Marker;
 use super::reader::Note;
 use super::record::{Gap, Hole};
 use crate::config::OnLogError;
@@ -21,6 +22,9 @@ impl Log {
             self.gap(hole.since_ms, hole.gap, true);
             self.writer.note_hole(None);
         }
+        let is_whole = self.has_marker(Marker::Whole);
+        let is_loss = |gap: &Gap| !is_whole || matches!(gap, Gap::LogOff | Gap::LogError);
+        self.inherited_gap = self.open_gaps.iter().copied().rfind(is_loss);
         let (now_ms, appendonly) = (self.now_ms, self.settings.appendonly);
         for gap in self.open_gaps.clone() {
             if matches!(gap, Gap::LogOff | Gap::LogError) {
@@ -39,6 +43,15 @@ impl Log {
             self.gap_since_last_run(Gap::LogOff);
             self.turn_off();
         }
+    }
+
+    /// Why the log that was loaded lacks writes, if it does.
+    pub fn inherited_gap(&self) -> Option<Gap> {
+        self.inherited_gap
+    }
+
+    pub fn has_open_gap(&self) -> bool {
+        !self.open_gaps.is_empty()
     }
 
     /// Opens a gap that reaches back over the time that the proxy was down. Call it at the start.
@@ -133,7 +146,7 @@ impl Log {
     }
 
     /// Why the log cannot be written, whatever the policy.
-    pub(super) fn trouble(&self) -> Option<&str> {
+    pub fn trouble(&self) -> Option<&str> {
         let fault = self.writer.fault.as_ref();
         (fault.map(|fault| fault.message.as_str())).or(self.hole_cause.as_deref())
     }

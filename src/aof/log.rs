@@ -1,4 +1,4 @@
-//! The log as the serving thread sees it. Only `open`, `seal` and `close` block.
+//! The log as the serving thread sees it. Only `open` and `close` block.
 
 use std::fs::File;
 use std::io;
@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::base::Dump;
 use super::error::{During, Error};
+use super::markers::Marker;
 use super::paths::Paths;
 use super::reader::Note;
 use super::record::{Gap, Hole, Position, Step, Unit};
@@ -24,7 +25,7 @@ use crate::metrics::Metrics;
 /// With this much waiting for the disk, the proxy forwards no more writes.
 const CONGESTED_BYTES: usize = 16 << 20;
 
-/// How long `seal` and `close` wait for the disk.
+/// How long `close` waits for the disk.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The open log of a data directory.
@@ -45,6 +46,9 @@ pub struct Log {
     pub(super) now_ms: i64,
     released: u64,
     pub(super) open_gaps: Vec<Gap>,
+    /// The gap in which the last run left the log, unless it lacked nothing.
+    pub(super) inherited_gap: Option<Gap>,
+    markers: Vec<Marker>,
     pub(super) clock_offset_ms: Option<i64>,
     /// Since when no proxy had been logging, if one ever had.
     pub(super) down_since_ms: Option<i64>,
@@ -82,6 +86,8 @@ impl Log {
             hole: None,
             hole_cause: None,
             must_abandon: false,
+            inherited_gap: None,
+            markers: Marker::find_all(&dir),
             dir,
             metrics,
             now_ms: jiff::Timestamp::now().as_millisecond(),
@@ -238,21 +244,39 @@ impl Log {
         (self.wake)();
     }
 
-    /// Makes a durable restore point that retention leaves alone: `restore --before` it gives the
-    /// dataset as of now. Fails while the log is off or failing, as no file holds that dataset.
+    /// Makes a restore point that retention leaves alone: `restore --before` it gives the dataset
+    /// as of now. Fails while the log is off or failing, as no file holds that dataset.
+    /// It does not wait for the disk, since no later record can get there first.
     pub fn seal(&mut self, now_ms: i64) -> io::Result<Position> {
         self.now_ms = now_ms;
-        let offset = self.hole.is_none().then(|| self.mark(now_ms, Note::Sealed));
-        self.settle().map_err(io::Error::other)?;
-        let Some(offset) = offset.flatten().filter(|_| self.trouble().is_none()) else {
+        let is_sound = self.hole.is_none() && self.trouble().is_none();
+        let Some(offset) = is_sound.then(|| self.mark(now_ms, Note::Sealed)).flatten() else {
             return Err(io::Error::other(self.trouble().unwrap_or("the log is off")));
         };
-        let file = self.writer.seq();
+        let file = self.writer.seq() + u64::from(self.writer.is_rotating());
         let position = Position { file, offset };
-        let sealed = disk::create_dir(&self.dir.history)
-            .and_then(|()| disk::create(&self.dir.seal_marker(position)))
-            .and_then(|_| disk::sync_dir(&self.dir.history));
-        sealed.map(|()| position).map_err(io::Error::other)
+        self.writer.request_sync();
+        self.upkeep.set_marker(self.dir.seal_marker(position), true);
+        (self.wake)();
+        Ok(position)
+    }
+
+    pub fn has_marker(&self, marker: Marker) -> bool {
+        self.markers.contains(&marker)
+    }
+
+    /// Sets or clears a marker. Its file follows soon: see [`is_stored`](Self::is_stored).
+    pub fn set_marker(&mut self, marker: Marker, is_set: bool) {
+        if self.has_marker(marker) != is_set {
+            self.markers.retain(|&other| other != marker);
+            self.markers.extend(is_set.then_some(marker));
+            self.upkeep.set_marker(marker.path(&self.dir), is_set);
+        }
+    }
+
+    /// Whether every record, seal and marker so far would outlive a crash of the process.
+    pub fn is_stored(&self) -> bool {
+        self.writer.buffered_bytes() == 0 && self.upkeep.has_stored_markers()
     }
 
     /// Blocks until all that is appended is synced, or has failed once more.

@@ -72,7 +72,7 @@ words! {
         LogOff "log_off",
         /// Records could not be written, or were cut away.
         LogError "log_error",
-        /// The proxy may not read some keys.
+        /// The backend does not let the proxy read some keys.
         NoAccess "no_access",
     }
 }

@@ -1,6 +1,8 @@
-//! Keeps the history within its limits, and measures it and the disk, on a thread of its own.
+//! On a thread of its own: stores markers, keeps the history within its limits, and measures
+//! it and the disk.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
 use std::sync::{Mutex, PoisonError};
@@ -13,6 +15,7 @@ use tracing::{info, warn};
 use super::disk;
 use super::error::Error;
 use super::layout::{Generation, Layout, LogFile};
+use super::markers::PendingMarkers;
 use super::paths::Paths;
 use crate::config::LogSettings;
 use crate::metrics::Metrics;
@@ -38,6 +41,7 @@ impl Limits {
 /// The thread, which ends when this is dropped.
 pub struct Upkeep {
     limits: Arc<Mutex<Limits>>,
+    markers: Arc<PendingMarkers>,
     nudge: SyncSender<()>,
     thread: JoinHandle<()>,
 }
@@ -50,10 +54,19 @@ impl Upkeep {
     ) -> io::Result<Self> {
         let limits = Arc::new(Mutex::new(Limits::of(settings)));
         let ((nudge, nudged), shared) = (mpsc::sync_channel(1), limits.clone());
+        let markers = Arc::new(PendingMarkers::default());
+        let pending = markers.clone();
         let run = move || {
-            let mut due = Instant::now();
+            let (mut due, mut was_failing) = (Instant::now(), false);
             loop {
-                if due <= Instant::now() {
+                let stored = pending.store();
+                if let (Err(error), false) = (&stored, was_failing) {
+                    let errors = &metrics.log_errors_total;
+                    errors.with_label_values(&["history"]).inc();
+                    warn!("cannot store a marker: {error}");
+                }
+                was_failing = stored.is_err();
+                if due <= Instant::now() && !pending.has_seal(&dir) {
                     let limits = *shared.lock().unwrap_or_else(PoisonError::into_inner);
                     tend_history(&dir, limits, &metrics);
                     due = Instant::now() + MAX_PAUSE.min(limits.max_age / 10);
@@ -68,6 +81,7 @@ impl Upkeep {
         };
         Ok(Upkeep {
             limits,
+            markers,
             nudge,
             thread: thread::Builder::new()
                 .name("aof-history".into())
@@ -78,6 +92,16 @@ impl Upkeep {
     pub fn run_now(&self, settings: &LogSettings) {
         *self.limits.lock().unwrap_or_else(PoisonError::into_inner) = Limits::of(settings);
         let _ = self.nudge.try_send(());
+    }
+
+    /// Has an empty file made or deleted, until that succeeds.
+    pub fn set_marker(&self, path: PathBuf, exists: bool) {
+        self.markers.set(path, exists);
+        let _ = self.nudge.try_send(());
+    }
+
+    pub fn has_stored_markers(&self) -> bool {
+        self.markers.is_empty()
     }
 
     /// Waits for the thread to end.

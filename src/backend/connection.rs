@@ -49,7 +49,9 @@ impl Connection {
             push_bytes: 0,
             pushes_dropped: false,
         };
+        target.reread_password().await;
         if let Some(auth) = target.login() {
+            let auth: Vec<&[u8]> = auth.iter().map(Vec::as_slice).collect();
             connection.log_in(&auth).await?;
         }
         Ok(connection)

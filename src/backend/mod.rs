@@ -1,6 +1,7 @@
 //! Connections to a server: addresses, TLS and login.
 
 mod connection;
+mod password_file;
 mod pipeline;
 mod stream;
 mod target;

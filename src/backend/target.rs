@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
+use super::password_file::PasswordFile;
 use super::url::{Address, Url};
 use super::{Error, Stream, TlsOptions, tls};
 
@@ -20,6 +21,8 @@ const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Target {
     url: Arc<Url>,
+    /// Takes the place of the URL's password.
+    password_file: Option<Arc<PasswordFile>>,
     tls: Option<(TlsConnector, ServerName<'static>)>,
 }
 
@@ -43,24 +46,42 @@ impl Target {
             _ => None,
         };
         let url = Arc::new(url);
-        Ok(Self { url, tls })
+        Ok(Self {
+            url,
+            password_file: None,
+            tls,
+        })
     }
 
     /// The same server, with this password in place of the URL's.
     pub fn with_password(mut self, password: impl Into<Vec<u8>>) -> Self {
         Arc::make_mut(&mut self.url).password = Some(password.into());
+        self.password_file = None;
         self
     }
 
-    /// The same server, with the password in this file, less its line ending.
-    pub fn with_password_file(self, path: &Path) -> Result<Self, Error> {
-        let fail = |cause: &dyn fmt::Display| {
-            Error::Config(format!("password file {}: {cause}", path.display()))
+    /// The same server, with the password that this file holds at each login.
+    pub fn with_password_file(mut self, path: &Path) -> Result<Self, Error> {
+        self.password_file = Some(Arc::new(PasswordFile::open(path).map_err(Error::Config)?));
+        Ok(self)
+    }
+
+    /// Reads the password file again, if there is one. True if it holds a new password.
+    pub async fn reread_password(&self) -> bool {
+        let Some(file) = self.password_file.clone() else {
+            return false;
         };
-        match &crate::config::text_file::password(path).map_err(|error| fail(&error))?[..] {
-            [] => Err(fail(&"it is empty")),
-            password => Ok(self.with_password(password)),
-        }
+        // A file system that hangs must not stop the thread that serves clients.
+        let reading = tokio::task::spawn_blocking(move || file.reread());
+        matches!(timeout(STEP_TIMEOUT, reading).await, Ok(Ok(true)))
+    }
+
+    /// The same server, for a connection that does not log in.
+    pub fn without_login(&self) -> Self {
+        let mut target = self.clone();
+        let url = Arc::make_mut(&mut target.url);
+        (url.user, url.password, target.password_file) = (None, None, None);
+        target
     }
 
     /// Another node of the same cluster: the same login and TLS settings at a new address.
@@ -90,15 +111,16 @@ impl Target {
     }
 
     pub fn has_password(&self) -> bool {
-        self.url.password.is_some()
+        self.url.password.is_some() || self.password_file.is_some()
     }
 
     /// The `AUTH` command, if there is a login. A `nopass` user takes any password.
-    pub(super) fn login(&self) -> Option<Vec<&[u8]>> {
-        match (self.user(), self.url.password.as_deref()) {
-            (None, None) => None,
-            (None, Some(password)) => Some(vec![b"AUTH", password]),
-            (Some(user), password) => Some(vec![b"AUTH", user, password.unwrap_or_default()]),
+    pub(super) fn login(&self) -> Option<Vec<Vec<u8>>> {
+        let from_file = self.password_file.as_ref().map(|file| file.password());
+        let (auth, password) = (b"AUTH".to_vec(), from_file.or(self.url.password.clone()));
+        match self.url.user.clone() {
+            None => Some(vec![auth, password?]),
+            Some(user) => Some(vec![auth, user, password.unwrap_or_default()]),
         }
     }
 

@@ -87,6 +87,12 @@ impl Clock {
         }
     }
 
+    /// What the backend's clock can show at this moment.
+    pub fn now(&self) -> Window {
+        let now = Instant::now();
+        self.window(now, now)
+    }
+
     /// The backend's clock minus the local wall clock.
     pub fn offset_ms(&self) -> i64 {
         let backend_us = self.low_us.midpoint(self.high_us) + self.since_anchor_us(Instant::now());

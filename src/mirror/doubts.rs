@@ -6,6 +6,7 @@ use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 
 use super::store::key_id;
+use super::unread::Unread;
 use crate::aof::{Cause, Client, Reason, Step};
 
 /// Why a key is in doubt, and whose command put it there.
@@ -51,7 +52,7 @@ pub struct Unresolved {
     pub blame: Blame,
 }
 
-/// No write is forwarded while anything here waits, so the writes in flight bound its size.
+/// No write is forwarded while a read-back waits, so the writes in flight bound their number.
 #[derive(Default)]
 pub struct Doubts {
     keys: HashMap<u64, Doubted>,
@@ -59,6 +60,7 @@ pub struct Doubts {
     pub functions: Option<Blame>,
     /// A call ran whose keys only the backend's change reports can tell.
     pub reports: Option<Blame>,
+    pub unread: Unread,
     /// During a sync, the keys checked so far; every other key is unknown.
     checked: Option<HashSet<u64>>,
 }
@@ -84,7 +86,7 @@ impl Doubts {
     /// Whether [`Doubts::of`] can give a reason for any key at all.
     #[inline]
     pub fn any_key(&self) -> bool {
-        self.checked.is_some() || !self.keys.is_empty()
+        self.checked.is_some() || !self.keys.is_empty() || !self.unread.is_empty()
     }
 
     /// Why any key may have been written by an earlier call of the same transaction or script.
@@ -101,17 +103,37 @@ impl Doubts {
             .checked
             .as_ref()
             .is_some_and(|checked| !checked.contains(&id));
-        let doubted = self.keys.get(&id).map(|doubted| doubted.blame.reason);
-        doubted.or(unchecked.then_some(Reason::Sync))
+        let doubted = self.keys.get(&id).or_else(|| self.unread.get(id));
+        doubted
+            .map(|doubted| doubted.blame.reason)
+            .or(unchecked.then_some(Reason::Sync))
     }
 
     /// Notes that the shadow is right about this key.
     pub fn settle(&mut self, db: u32, key: &[u8]) {
         let id = key_id(db, key);
         self.keys.remove(&id);
+        self.unread.remove(id);
         if let Some(checked) = &mut self.checked {
             checked.insert(id);
         }
+    }
+
+    /// Keeps a key in doubt without having anything wait for it.
+    pub fn put_off(&mut self, doubted: Doubted) {
+        self.keys.remove(&key_id(doubted.db, &doubted.key));
+        self.unread.add(doubted);
+    }
+
+    pub fn take_keys(&mut self) -> impl Iterator<Item = Doubted> + use<> {
+        std::mem::take(&mut self.keys).into_values()
+    }
+
+    /// Drops the doubts that name no key. True if a write caused one.
+    pub fn take_unnamed(&mut self) -> bool {
+        let functions = self.functions.take().is_some_and(|blame| !blame.routine);
+        let commands = !std::mem::take(&mut self.commands).is_empty();
+        self.reports.take().is_some() || functions || commands
     }
 
     /// Up to `limit` doubted keys of one database. They stay in doubt until settled.
@@ -123,21 +145,24 @@ impl Doubts {
 
     /// Makes doubts follow their keys through `SWAPDB`.
     pub fn swap(&mut self, a: u32, b: u32) {
-        for Doubted { db, key, blame } in std::mem::take(&mut self.keys).into_values() {
-            let db = if db == a {
-                b
-            } else if db == b {
-                a
-            } else {
-                db
-            };
-            self.add(db, &key, &blame);
+        let swapped = |db| match db {
+            _ if db == a => b,
+            _ if db == b => a,
+            _ => db,
+        };
+        for Doubted { db, key, blame } in self.take_keys() {
+            self.add(swapped(db), &key, &blame);
+        }
+        for doubted in self.unread.take_all() {
+            let db = swapped(doubted.db);
+            self.unread.add(Doubted { db, ..doubted });
         }
     }
 
     /// Starts a sync, with room for `keys` so that the set need not grow while serving.
     pub fn distrust_all(&mut self, keys: usize) {
         self.checked = Some(HashSet::with_capacity(keys));
+        self.unread.has_overflowed = false;
     }
 
     pub fn trust_the_rest(&mut self) {

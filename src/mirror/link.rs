@@ -4,6 +4,7 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 
 use crate::capture::Server;
+use crate::resp::Cmd;
 
 /// How far the control connection has come.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -17,6 +18,8 @@ pub enum Link {
     Loading,
     /// It came back empty, and a person must decide.
     Halted,
+    /// It came back empty, and cannot take its data yet, as a cluster node that has just started.
+    RefillWaits,
     /// It answers clients but not the proxy, so nothing can be read back.
     NoAccess,
     Up,
@@ -28,6 +31,10 @@ pub struct Backend {
     pub server: Server,
     /// A script has been running for so long that the backend answers BUSY.
     pub busy: bool,
+    /// It refused the proxy's latest read, so nothing should wait for the next one.
+    pub(super) refuses_reads: bool,
+    /// What clients get while the link is `Halted` or `RefillWaits`.
+    pub(super) error: String,
     /// How often it has answered the control connection's `INFO`.
     pub heartbeats: u64,
     /// Rises whenever the backend may have lost its cache of scripts.
@@ -38,6 +45,32 @@ pub struct Backend {
 }
 
 impl Backend {
+    /// The error for a command that must not reach a backend which lacks its data.
+    pub fn turns_away(&self, cmd: Option<Cmd>) -> Option<&str> {
+        use Cmd::*;
+        let sets_up = matches!(cmd, Some(Auth | Hello | Client | Mirror | Quit | Select));
+        // What it takes to bring a node back into service.
+        let mends = matches!(
+            cmd,
+            Some(
+                Ping | Info
+                    | Role
+                    | Command
+                    | Cluster
+                    | Config
+                    | Acl
+                    | ReplicaOf
+                    | SlaveOf
+                    | Script
+            )
+        );
+        match self.link {
+            Link::Halted if !sets_up => Some(&self.error),
+            Link::RefillWaits if !sets_up && !mends => Some(&self.error),
+            _ => None,
+        }
+    }
+
     /// Whether a command that the proxy does not know may write.
     pub fn may_write(&self, name: &[u8]) -> bool {
         self.writes(name).unwrap_or(true)

@@ -8,11 +8,13 @@ mod clock;
 mod commit;
 mod control;
 mod doubts;
+mod gaps;
 mod link;
 mod remains;
 mod repair;
 mod state;
 mod store;
+mod unread;
 mod watch;
 
 pub use awaited::{Awaited, Touched, Want};

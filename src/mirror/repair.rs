@@ -4,8 +4,11 @@ use super::Mirror;
 use super::clock::Window;
 use super::doubts::{Blame, Doubted};
 use super::store::EXPIRY;
-use crate::aof::Reason;
+use crate::aof::{Gap, Reason};
 use crate::shadow::{Entry, Shadow};
+
+/// Deletions logged between two turns of the event loop.
+const DELETIONS_PER_TURN: usize = 10_000;
 
 impl Mirror {
     /// Compares one key with `truth`, read during `window` with no write in flight, and logs a
@@ -61,12 +64,21 @@ impl Mirror {
     }
 
     pub(super) fn reconcile_libraries(&mut self, truth: &Shadow, blame: &Blame) {
-        let differs = !self.store.shadow.libraries().eq(truth.libraries());
+        let shadow = &self.store.shadow;
+        let holds = |shadow: &Shadow, library| shadow.libraries().any(|own| own == library);
+        let stale = shadow.libraries().filter(|&own| !holds(truth, own));
+        let stale: Vec<_> = stale.map(|(name, _)| name.to_vec()).collect();
+        let new = truth.libraries().filter(|&theirs| !holds(shadow, theirs));
+        let new: Vec<_> = new.map(|(_, code)| code).collect();
+        let differs = !stale.is_empty() || !new.is_empty();
         if differs {
+            // Deletions come first, since a function may have moved to another library.
             self.store.record(&blame.step(), |store| {
-                store.own_effect(0, &[b"FUNCTION", b"FLUSH"]);
-                for (_, code) in truth.libraries() {
-                    store.own_effect(0, &[b"FUNCTION", b"LOAD", code]);
+                for name in &stale {
+                    store.own_effect(0, &[b"FUNCTION", b"DELETE", name]);
+                }
+                for code in new {
+                    store.own_effect(0, &[b"FUNCTION", b"LOAD", b"REPLACE", code]);
                 }
             });
         }
@@ -74,17 +86,39 @@ impl Mirror {
     }
 
     /// Logs that the backend holds no keys.
-    pub(super) fn adopt_emptiness(&mut self) {
+    pub(super) fn log_flush(&mut self) {
         let (blame, keys) = (
             Blame::routine(Reason::EmptyBackend),
             self.store.shadow.key_count(),
         );
         self.store
             .record(&blame.step(), |store| store.own_effect(0, &[b"FLUSHALL"]));
-        let repairs = self
-            .metrics
-            .repairs_total
-            .with_label_values(&[blame.reason.as_str()]);
+        self.count_emptied(keys);
+    }
+
+    /// Like [`Mirror::log_flush`], in steps, for a server without `FLUSHALL`. True if keys remain.
+    pub(super) fn log_deletions(&mut self, cursor: &mut u64) -> bool {
+        let (blame, mut deleted) = (Blame::routine(Reason::EmptyBackend), 0);
+        while deleted < DELETIONS_PER_TURN && !self.store.log.is_congested() {
+            let Some((db, _)) = self.store.shadow.dbs().next() else {
+                break;
+            };
+            let mut keys = Vec::new();
+            let mut note = |key: &[u8], _: Entry| keys.push(key.to_vec());
+            *cursor = self.store.shadow.scan(db, *cursor, &mut note);
+            for key in &keys {
+                self.store
+                    .record(&blame.step(), |store| store.own_effect(db, &[b"DEL", key]));
+            }
+            deleted += keys.len();
+        }
+        self.count_emptied(deleted);
+        self.store.shadow.key_count() > 0
+    }
+
+    fn count_emptied(&mut self, keys: usize) {
+        let label = [Reason::EmptyBackend.as_str()];
+        let repairs = self.metrics.repairs_total.with_label_values(&label);
         repairs.inc_by(keys as u64);
         self.repaired_mark = self.store.log.appended();
     }
@@ -97,6 +131,10 @@ impl Mirror {
         if differs {
             self.repaired_mark = self.store.log.appended();
             self.metrics.repairs_total.with_label_values(&label).inc();
+            // Where a sync has found one difference, there may be more.
+            if self.doubts.is_syncing() && blame.reason == Reason::Sync && blame.routine {
+                self.lack(Gap::Sync);
+            }
         }
     }
 }

@@ -70,8 +70,10 @@ pub struct Mirror {
     /// Present while the backend reports its changes.
     pub(super) expected: Option<Expected>,
     pub(super) can_watch: bool,
-    /// A comparison is owed, or some keys cannot be read.
+    /// A comparison is owed.
     pub(super) unsure: bool,
+    /// The open gap for which the shadow is known to lack writes, and so is unfit for a refill.
+    pub(super) lacks: Option<Gap>,
     /// The mark in the log of the latest repair.
     pub(super) repaired_mark: u64,
     pub(super) hold: Hold,
@@ -109,7 +111,8 @@ impl Mirror {
             &mut apply,
         )?;
         log.gap_since_last_run(Gap::Sync);
-        Ok(Self {
+        let mut mirror = Self {
+            lacks: log.inherited_gap(),
             store: Store::new(loader.finish(), log, metrics.clone()),
             backend: Backend::default(),
             settings: settings.mirror.clone(),
@@ -131,7 +134,9 @@ impl Mirror {
             rounds_done: 0,
             rounds_unreleased: VecDeque::new(),
             released: Ticket::default(),
-        })
+        };
+        mirror.mark_whole();
+        Ok(mirror)
     }
 
     /// Flushes and fsyncs the log.
@@ -239,6 +244,7 @@ impl Mirror {
     /// they will tell what the call wrote.
     pub fn watch_next_call(&mut self) -> Option<bool> {
         if !self.can_watch
+            || self.backend.refuses_reads
             || self.settings.watch_backend == Watch::Never
             || self.backend.link != Link::Up
         {
@@ -286,15 +292,12 @@ impl Mirror {
         }
     }
 
-    pub(super) fn gap(&mut self, gap: Gap, open: bool) {
-        self.store.log.gap(self.store.now_ms, gap, open);
-    }
-
     /// Whether no key awaits a check.
     pub fn is_in_sync(&self) -> bool {
         self.backend.link == Link::Up
             && self.doubts.is_empty()
             && !self.doubts.is_syncing()
+            && !self.store.log.has_open_gap()
             && !self.unsure
             && self.store.log.released() >= self.repaired_mark
     }

@@ -14,8 +14,6 @@ use crate::capture;
 use crate::mirror::Link;
 use crate::resp::{Cmd, Kind, Limits, ProtocolError, encode, is, split};
 
-const HALTED: &str = "HALTED the backend came back empty, and aofmirror waits for a person: \
-    restore the backend, or run MIRROR CONFIG SET on-empty-backend adopt (or restore)";
 const NO_DEBUGGER: &str =
     "ERR the Lua debugger does not work through aofmirror; connect to the backend itself";
 
@@ -181,11 +179,7 @@ impl Engine {
             return Some((!is_harmless && !needs_no_check).then(|| error.clone()));
         }
         self.pass_gate(id, needs_no_check)?;
-        let sets_up = matches!(
-            cmd,
-            Some(Cmd::Auth | Cmd::Hello | Cmd::Client | Cmd::Mirror | Cmd::Quit | Cmd::Select)
-        );
-        Some((self.mirror.backend.link == Link::Halted && !sets_up).then(|| local::error(HALTED)))
+        Some(self.mirror.backend.turns_away(cmd).map(local::error))
     }
 
     /// Answers for the backend, behind the replies that the client is owed.

@@ -16,10 +16,11 @@ fn redis_8_2_survives_the_proxys_own_work_but_not_a_direct_flush() {
     assert_eq!(direct.call(&["FUNCTION", "LOAD", LIBRARY]), "lists");
     assert!(direct.run("FCALL push 1 list").is_error());
 
-    // The first sync repairs the libraries, which puts a FUNCTION FLUSH in the log alone.
+    // The first sync repairs the libraries, with no FUNCTION FLUSH even in the log.
     let mut proxy = Proxy::start_with(&backend, &["--watch-backend", "always"]);
     proxy.wait_in_sync();
-    assert!(proxy.logged_commands().contains(&"FUNCTION FLUSH".into()));
+    let logged = proxy.logged_commands();
+    assert!(matches!(&logged[..], [load] if load.starts_with("FUNCTION LOAD")));
     let mut client = proxy.client();
     assert!(client.run("FCALL push 1 list").is_error());
     let generator = Generator::new(1, backend.flavor);

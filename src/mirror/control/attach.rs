@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::sweep::Goal;
 use super::{Control, Fault, Shared};
-use crate::aof::Gap;
-use crate::mirror::Link;
+use crate::aof::{Gap, Marker};
+use crate::mirror::{Link, Mirror};
 use crate::resp::Reply;
 
 /// Clients wait this long for a sync, so that a small dataset is whole before the first write.
@@ -19,7 +19,10 @@ impl<S: Shared> Control<'_, S> {
     pub(super) async fn attach(&mut self) -> Result<(), Fault> {
         self.info = self.look().await?;
         // Serving without read-backs goes on until it is clear that they will work.
-        self.require(&[b"SCAN", b"0", b"COUNT", b"1"]).await?;
+        match self.require(&[b"SCAN", b"0", b"COUNT", b"1"]).await {
+            Ok(_) | Err(Fault::Later(_)) => {}
+            Err(fault) => return Err(fault),
+        }
         for _ in 0..3 {
             self.sample_clock().await?;
         }
@@ -37,38 +40,43 @@ impl<S: Shared> Control<'_, S> {
 
         let info = &self.info;
         let followed = self.memory.followed.as_ref();
-        let same_process =
-            followed.is_some_and(|old| old.run_id == info.run_id && !info.run_id.is_empty());
+        let same_process = self.is_same_process();
         let same_data = same_process
             && !self.memory.reloaded
+            && !self.has_marker(Marker::Emptied)
             && followed.is_some_and(|old| old.follows == info.follows);
         let syncing = self.shared.with(|mirror| {
             mirror.backend.server = info.server;
             mirror.backend.epoch += u64::from(!same_process);
             mirror.can_watch = !self.tracking.refused;
+            if matches!(mirror.backend.link, Link::NoAccess | Link::Loading) {
+                mirror.backend.link = Link::Connecting;
+            }
             mirror.doubts.is_syncing()
         });
         if !same_data {
-            self.guard_only_copy(same_process).await?;
+            self.guard_only_copy().await?;
         }
-        self.shared.with(|mirror| {
-            if mirror.backend.link == Link::NoAccess {
-                mirror.backend.link = Link::Connecting;
-            }
-            mirror.gap(Gap::NoAccess, false);
-        });
         if !same_data || syncing {
             self.begin_sync();
         } else if self.memory.missed {
             self.sweeps.request(Goal::Drift);
         }
         self.memory.missed = false;
+        self.shared.with(Mirror::review_unread);
 
         let settings = self.shared.with(|mirror| mirror.settings.clone());
         let started = Instant::now();
         let is_small = self.info.keys() <= HEAD_START_KEYS;
         while is_small && self.sweeps.is_syncing() && started.elapsed() < HEAD_START {
-            self.sweep(&settings).await?;
+            match self.sweep(&settings).await {
+                // Clients get the backend's own answer, and may be the ones to mend it.
+                Err(Fault::Later(cause)) => {
+                    self.shared.with(|mirror| mirror.put_off_doubts(&cause));
+                    break;
+                }
+                outcome => outcome?,
+            };
         }
         self.shared.with(|mirror| mirror.backend.link = Link::Up);
         let (major, minor) = self.info.server.version;
@@ -84,13 +92,22 @@ impl<S: Shared> Control<'_, S> {
         Ok(())
     }
 
+    /// Whether this is the process whose dataset the shadow has followed.
+    pub(super) fn is_same_process(&self) -> bool {
+        let (followed, run_id) = (self.memory.followed.as_ref(), &self.info.run_id);
+        followed.is_some_and(|old| old.run_id == *run_id && !run_id.is_empty())
+    }
+
     /// Distrusts every key, and starts the sweep that checks them.
     pub(super) fn begin_sync(&mut self) {
         let keys = self.info.keys().min(MAX_RESERVED_KEYS);
         self.shared.with(|mirror| {
             mirror.doubts.distrust_all(keys);
             mirror.requests.sync = false;
-            if keys > 0 || mirror.store.shadow.key_count() > 0 {
+            let ours = mirror.store.shadow.key_count();
+            if keys > ours {
+                mirror.lack(Gap::Sync);
+            } else if ours > 0 {
                 mirror.gap(Gap::Sync, true);
             }
         });

@@ -1,85 +1,153 @@
 //! A backend that comes back without its data must not cost the user the only copy.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::read_back::BATCH_KEYS;
+use super::refill::Tries;
 use super::{Control, Fault, HEARTBEAT, Shared};
+use crate::aof::Marker;
 use crate::config::OnEmptyBackend;
+use crate::mirror::clock::Window;
 use crate::mirror::{Link, Mirror};
-use crate::resp::{Reply, encode};
+use crate::resp::Reply;
+use crate::shadow::Entry;
 
 /// A stray write that came before the proxy's look must not hide that a backend is empty.
 const EMPTIED_FACTOR: usize = 100;
 const SHRUNK_FACTOR: usize = 2;
-const EMPTIED: &str = "the backend came back empty";
-/// Commands are sent to an emptied backend in batches of about this size.
-const REFILL_BYTES: usize = 1 << 20;
+/// Clients wait no longer than this for a disk that hangs.
+const DISK_PATIENCE: Duration = Duration::from_millis(500);
+const DISK_POLL: Duration = Duration::from_millis(2);
+
+const RESTORE_OR_ADOPT: &str =
+    "restore the backend, or run MIRROR CONFIG SET on-empty-backend adopt";
+
+/// How far the proxy has come with a backend that is empty.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Emptiness {
+    #[default]
+    Unseen,
+    Seen,
+    SealFailed,
+    Sealed,
+}
 
 impl<S: Shared> Control<'_, S> {
     /// Applies `--on-empty-backend`, or seals a restore point if much of the data is gone.
-    pub(super) async fn guard_only_copy(&mut self, same_process: bool) -> Result<(), Fault> {
-        if !self.memory.refilling {
-            // A replica cannot be refilled, and its master will fill it.
-            let may_be_emptied = !same_process && self.info.follows.is_none();
-            if !may_be_emptied || !self.has_shrunk(EMPTIED_FACTOR) {
-                self.seal_if_shrunk();
-                return Ok(());
-            }
-            self.metrics.backend_emptied_total.inc();
+    pub(super) async fn guard_only_copy(&mut self) -> Result<(), Fault> {
+        if !self.notice_emptiness().await? {
+            self.seal_if_shrunk();
+            return Ok(());
         }
-        let mut sealed = self.seal(EMPTIED, true);
-        let mut refused = false;
-        loop {
-            let policy = self.shared.with(|mirror| mirror.settings.on_empty_backend);
-            let is_logging = self.shared.with(|mirror| mirror.store.log.is_on());
-            let remedy = match policy {
-                // Who has turned the log off has chosen to keep no copy.
-                OnEmptyBackend::Adopt if sealed || !is_logging => {
-                    self.shared.with(Mirror::adopt_emptiness);
-                    break;
-                }
-                OnEmptyBackend::Adopt => {
-                    sealed = self.seal(EMPTIED, false);
-                    "let the log be written again, or run MIRROR CONFIG SET on-empty-backend restore"
-                }
-                OnEmptyBackend::Restore if !refused => match self.refill().await {
-                    Err(Fault::Denied(text)) => {
-                        tracing::error!("cannot refill the backend ({text})");
-                        refused = true;
-                        "mend that and restart the proxy, or run MIRROR CONFIG SET on-empty-backend adopt"
-                    }
-                    outcome => break outcome?,
-                },
-                OnEmptyBackend::Restore | OnEmptyBackend::Halt => {
-                    "restore the backend, or run MIRROR CONFIG SET on-empty-backend adopt (or restore)"
-                }
-            };
-            if self.wait_for_a_person(remedy).await? && !refused {
+        self.shared
+            .with(|mirror| mirror.store.log.set_marker(Marker::Emptied, true));
+        let mut tries = Tries::default();
+        while let Some(remedy) = self.apply_policy(&mut tries).await? {
+            let reason =
+                format!("the backend came back empty, and aofmirror waits for a person: {remedy}");
+            self.shared.with(|mirror| mirror.halt(&reason));
+            if self.wait_for_a_person().await? {
                 break;
             }
         }
-        self.memory.refilling = false;
-        self.shared
-            .with(|mirror| mirror.backend.link = Link::Connecting);
+        self.memory.emptiness = Emptiness::Unseen;
+        self.shared.with(|mirror| {
+            mirror.backend.link = Link::Connecting;
+            mirror.store.log.set_marker(Marker::Emptied, false);
+            mirror.store.log.set_marker(Marker::Refilling, false);
+        });
+        self.wait_for_disk().await;
         self.info = self.look().await?;
         Ok(())
     }
 
+    /// Whether the backend has come back empty, now or before a restart of either side.
+    pub(super) async fn notice_emptiness(&mut self) -> Result<bool, Fault> {
+        let may_be_new = !self.is_same_process() && self.info.follows.is_none();
+        let is_emptied = self.has_marker(Marker::Emptied)
+            || (may_be_new
+                && self.has_shrunk(SHRUNK_FACTOR)
+                && (self.has_shrunk(EMPTIED_FACTOR)
+                    || self.lacks_sample(EMPTIED_FACTOR).await? == Some(true)));
+        if is_emptied && self.memory.emptiness == Emptiness::Unseen {
+            self.memory.emptiness = Emptiness::Seen;
+            self.metrics.backend_emptied_total.inc();
+        }
+        Ok(is_emptied)
+    }
+
+    /// Returns what a person has to do, unless the matter is settled.
+    async fn apply_policy(&mut self, tries: &mut Tries) -> Result<Option<String>, Fault> {
+        loop {
+            let is_sealed = self.seal_once().await;
+            // A replica cannot be refilled, and its master will fill it.
+            if self.info.follows.is_some() {
+                return Ok(None);
+            }
+            let (policy, is_logging, lacks) = self.shared.with(|mirror| {
+                let policy = mirror.settings.on_empty_backend;
+                (policy, mirror.store.log.is_on(), mirror.lacks)
+            });
+            if policy != OnEmptyBackend::Restore {
+                *tries = Tries::default();
+            }
+            return Ok(Some(match (policy, lacks) {
+                // Who has turned the log off has chosen to keep no copy.
+                (OnEmptyBackend::Adopt, _) if is_sealed || !is_logging => {
+                    return self.adopt().await.map(|()| None);
+                }
+                (OnEmptyBackend::Adopt, _) => {
+                    "let the log be written again, or run MIRROR CONFIG SET on-empty-backend restore".into()
+                }
+                (_, Some(gap)) => format!(
+                    "the log has an open gap ({}), so a refill could lack writes; {RESTORE_OR_ADOPT}",
+                    gap.as_str()
+                ),
+                (OnEmptyBackend::Restore, None) => match self.try_refill(tries).await {
+                    Ok(()) => return Ok(None),
+                    Err(Fault::Later(_)) => continue,
+                    Err(Fault::Denied(cause)) => format!(
+                        "cannot refill the backend ({cause}); mend that, or run MIRROR CONFIG SET on-empty-backend adopt"
+                    ),
+                    Err(fault) => return Err(fault),
+                },
+                (OnEmptyBackend::Halt, None) if self.has_marker(Marker::Refilling) => {
+                    "a refill is unfinished; run MIRROR CONFIG SET on-empty-backend restore (or adopt)".into()
+                }
+                (OnEmptyBackend::Halt, None) => format!("{RESTORE_OR_ADOPT} (or restore)"),
+            }));
+        }
+    }
+
+    /// Logs that every key is gone, in commands that a server with the backend's options loads.
+    async fn adopt(&mut self) -> Result<(), Fault> {
+        match self.remove_unfinished_keys().await {
+            // They are then logged like any other key.
+            Err(Fault::Denied(_) | Fault::Later(_)) => {}
+            outcome => outcome?,
+        }
+        let known = self.call(&[b"COMMAND", b"INFO", b"FLUSHALL"]).await?;
+        let entry = Reply::new(&known).items().and_then(|mut all| all.next());
+        if entry.is_some_and(|entry| !entry.is_null()) {
+            self.shared.with(Mirror::log_flush);
+            return Ok(());
+        }
+        let mut cursor = 0;
+        while self.shared.with(|mirror| mirror.log_deletions(&mut cursor)) {
+            tokio::time::sleep(DISK_POLL).await;
+        }
+        Ok(())
+    }
+
     /// Returns whether someone has filled the backend, and has finished.
-    async fn wait_for_a_person(&mut self, remedy: &str) -> Result<bool, Fault> {
-        if self
-            .shared
-            .with(|mirror| std::mem::replace(&mut mirror.backend.link, Link::Halted))
-            != Link::Halted
-        {
-            tracing::error!("halted: {remedy}");
-        }
-        let until = Instant::now() + HEARTBEAT;
-        while Instant::now() < until {
-            self.idle(until).await?;
-        }
+    async fn wait_for_a_person(&mut self) -> Result<bool, Fault> {
+        self.idle_until(Instant::now() + HEARTBEAT).await?;
         let before = self.info.keys();
         self.info = self.look().await?;
-        Ok(self.info.keys() <= before && !self.has_shrunk(SHRUNK_FACTOR))
+        Ok(self.info.keys() <= before
+            && !self.has_marker(Marker::Refilling)
+            && !self.has_shrunk(SHRUNK_FACTOR)
+            && self.lacks_sample(SHRUNK_FACTOR).await? != Some(true))
     }
 
     /// Whether the shadow holds over `factor` times as many keys as the backend.
@@ -88,15 +156,48 @@ impl<S: Shared> Control<'_, S> {
         self.shared.with(|mirror| holds_more_than(mirror, keys))
     }
 
+    /// Like `has_shrunk`, but by the names of some keys, so that stray keys do not count.
+    /// `None` if the backend does not tell.
+    async fn lacks_sample(&mut self, factor: usize) -> Result<Option<bool>, Fault> {
+        let (mut asked, mut found) = (0, 0);
+        for (db, keys) in self.shared.with(|mirror| sample(mirror)) {
+            asked += keys.len();
+            match self.select(db).await {
+                Ok(true) => {}
+                Ok(false) => continue,
+                Err(Fault::Later(_)) => return Ok(None),
+                Err(fault) => return Err(fault),
+            }
+            for reply in self.exists(&keys).await? {
+                match Reply::new(&reply).int() {
+                    Some(count) => found += usize::from(count > 0),
+                    None => return Ok(None),
+                }
+            }
+        }
+        Ok(Some(asked > found * factor))
+    }
+
     /// A restart from an old snapshot, or a full sync from the wrong master, loses data too.
     pub(super) fn seal_if_shrunk(&mut self) {
         if self.has_shrunk(SHRUNK_FACTOR) {
             self.metrics.backend_emptied_total.inc();
-            self.seal(
-                "the backend holds less than half of the keys in the log",
-                true,
-            );
+            let cause = "the backend holds less than half of the keys in the log";
+            self.seal(cause, true);
         }
+    }
+
+    /// Returns whether a restore point holds the data that the backend has lost.
+    pub(super) async fn seal_once(&mut self) -> bool {
+        let state = self.memory.emptiness;
+        let is_sealed = state == Emptiness::Sealed
+            || (self.seal("the backend came back empty", state == Emptiness::Seen)
+                && self.wait_for_disk().await);
+        self.memory.emptiness = match is_sealed {
+            true => Emptiness::Sealed,
+            false => Emptiness::SealFailed,
+        };
+        is_sealed
     }
 
     fn seal(&self, cause: &str, is_first_try: bool) -> bool {
@@ -117,90 +218,71 @@ impl<S: Shared> Control<'_, S> {
         sealed.is_ok()
     }
 
-    /// Sends the shadow to the backend. No client is served meanwhile, so it stands still.
-    async fn refill(&mut self) -> Result<(), Fault> {
-        self.memory.refilling = true;
-        let (dbs, libraries): (Vec<_>, Vec<_>) = self.shared.with(|mirror| {
-            mirror.backend.link = Link::Connecting;
-            let shadow = &mirror.store.shadow;
-            (
-                shadow.dbs().collect(),
-                shadow.libraries().map(|(_, code)| code.to_vec()).collect(),
-            )
-        });
-        for code in libraries {
-            self.require(&[b"FUNCTION", b"LOAD", b"REPLACE", &code])
-                .await?;
-        }
-        for &(db, _) in &dbs {
-            if !self.select(db).await? {
-                return Err(Fault::Denied(format!("it has no database {db}")));
+    pub(super) fn has_marker(&self, marker: Marker) -> bool {
+        self.shared
+            .with(|mirror| mirror.store.log.has_marker(marker))
+    }
+
+    /// Gives markers and records a moment to reach their files, where they outlive the process.
+    /// False if the log cannot be written.
+    pub(super) async fn wait_for_disk(&self) -> bool {
+        let until = Instant::now() + DISK_PATIENCE;
+        loop {
+            let (is_failing, is_stored) = self.shared.with(|mirror| {
+                let log = &mirror.store.log;
+                (log.trouble().is_some(), log.is_stored())
+            });
+            if is_stored || Instant::now() >= until {
+                return !is_failing;
             }
-            let mut cursor = Some(0);
-            while let Some(from) = cursor {
-                let mut commands = Vec::new();
-                let count;
-                (cursor, count) = self
-                    .shared
-                    .with(|mirror| encode_keys(mirror, db, from, &mut commands));
-                self.connection.push_frame(&commands);
-                let mut refusal = None;
-                for _ in 0..count {
-                    let reply = self.connection.reply().await?;
-                    refusal = refusal.or(Reply::new(&reply)
-                        .error()
-                        .map(|text| text.escape_ascii().to_string()));
-                }
-                refusal.map_or(Ok(()), |text| Err(Fault::Denied(text)))?;
-            }
+            tokio::time::sleep(DISK_POLL).await;
         }
-        let keys: usize = dbs.iter().map(|(_, keys)| keys).sum();
-        tracing::info!(keys, "refilled the backend from the log");
-        Ok(())
     }
 }
 
-/// Encodes a batch of keys from `cursor` on. Returns the next cursor and the number of commands.
-fn encode_keys(
-    mirror: &Mirror,
-    db: u32,
-    mut cursor: u64,
-    out: &mut Vec<u8>,
-) -> (Option<u64>, usize) {
-    let mut count = 0;
-    while out.len() < REFILL_BYTES {
-        cursor = mirror.store.shadow.scan(db, cursor, &mut |key, entry| {
-            let mut emit = |args: &[&[u8]]| {
-                encode::command(out, args);
-                count += 1;
-            };
-            // An earlier attempt may have left part of the key.
-            emit(&[b"DEL", key]);
-            entry.commands(key, &mut emit);
-        });
-        if cursor == 0 {
-            return (None, count);
-        }
-    }
-    (Some(cursor), count)
+pub(super) fn has_data_to_lose(mirror: &Mirror) -> bool {
+    mirror.store.log.has_marker(Marker::Emptied) || holds_more_than(mirror, 0)
 }
 
-/// Whether the shadow holds more than `keys` keys that the backend cannot have lost to plain expiry.
+/// Whether the backend cannot have lost the key to plain expiry.
+fn is_lasting(entry: Entry, now: Window) -> bool {
+    entry.deadline().is_none_or(|at| !now.may_be_past(at))
+}
+
+/// Whether the shadow holds more than `keys` lasting keys.
 fn holds_more_than(mirror: &Mirror, keys: usize) -> bool {
-    let now = Instant::now();
-    let (window, shadow) = (mirror.clock.window(now, now), &mirror.store.shadow);
+    let (now, shadow) = (mirror.clock.now(), &mirror.store.shadow);
     let mut lasting = 0;
     shadow.key_count() > keys
         && shadow.dbs().any(|(db, _)| {
             let mut cursor = 0;
             loop {
                 cursor = shadow.scan(db, cursor, &mut |_, entry| {
-                    lasting +=
-                        usize::from(entry.deadline().is_none_or(|at| !window.may_be_past(at)));
+                    lasting += usize::from(is_lasting(entry, now));
                 });
                 if lasting > keys || cursor == 0 {
                     return lasting > keys;
                 }
             }
         })
+}
+
+/// Lasting keys of each database, in proportion to its size.
+fn sample(mirror: &Mirror) -> Vec<(u32, Vec<Vec<u8>>)> {
+    let (now, shadow) = (mirror.clock.now(), &mirror.store.shadow);
+    let of_db = |(db, count): (u32, usize)| {
+        let share = (count * BATCH_KEYS).div_ceil(shadow.key_count());
+        let (mut keys, mut cursor) = (Vec::new(), 0);
+        loop {
+            cursor = shadow.scan(db, cursor, &mut |key, entry| {
+                if keys.len() < share && is_lasting(entry, now) {
+                    keys.push(key.to_vec());
+                }
+            });
+            if keys.len() >= share || cursor == 0 {
+                return (db, keys);
+            }
+        }
+    };
+    shadow.dbs().map(of_db).collect()
 }

@@ -11,6 +11,10 @@ pub struct Info {
     /// For a replica, the history that it follows.
     pub follows: Option<String>,
     pub evicted_keys: u64,
+    /// In bytes, or 0 for no limit.
+    pub maxmemory: usize,
+    /// The bytes that count against that limit, if reaching it evicts keys.
+    evictable_use: Option<usize>,
     /// Reading a key changes which keys the backend evicts.
     pub evicts_by_use: bool,
     /// Databases that hold keys, and how many.
@@ -32,8 +36,13 @@ impl Info {
             Some((name.strip_prefix("db")?.parse().ok()?, keys.parse().ok()?))
         };
         let policy = field("maxmemory_policy");
+        let bytes = |name| field(name).parse::<usize>().unwrap_or(0);
+        let maxmemory = bytes("maxmemory");
+        let used = bytes("used_memory").saturating_sub(bytes("mem_not_counted_for_evict"));
         Self {
             server,
+            maxmemory,
+            evictable_use: (maxmemory > 0 && policy != "noeviction").then_some(used),
             run_id: field("run_id").into(),
             cluster: field("cluster_enabled") == "1",
             loading: field("loading") == "1",
@@ -46,6 +55,14 @@ impl Info {
                 .filter(|&(_, keys)| keys > 0)
                 .collect(),
         }
+    }
+
+    /// How many more bytes the backend can take before it evicts a key, less some for the
+    /// buffers of its connections.
+    pub fn room_before_eviction(&self) -> usize {
+        let limit = self.maxmemory - (self.maxmemory / 16).min(1 << 20);
+        let left = |used| limit.saturating_sub(used);
+        self.evictable_use.map_or(usize::MAX, left)
     }
 
     pub fn keys(&self) -> usize {

@@ -2,12 +2,16 @@
 //! and clock, reads keys back, and compares datasets. It never runs a client's command.
 
 mod attach;
+mod backoff;
 mod commands;
 mod empty;
 mod info;
+mod no_login;
 mod poll;
 mod read_back;
 mod reconnect;
+mod refill;
+mod refusal;
 mod sweep;
 mod tracking;
 
@@ -21,10 +25,10 @@ pub use reconnect::run_control;
 
 use self::info::Info;
 use self::reconnect::Memory;
+use self::refusal::{Retries, is_passing};
 use self::sweep::{Goal, Sweeps};
 use self::tracking::Tracking;
 use super::doubts::Doubted;
-use super::state::Hold;
 use super::{Link, Mirror};
 use crate::backend::{self, Connection};
 use crate::fetch::FetchError;
@@ -47,8 +51,14 @@ enum Fault {
     Lost(backend::Error),
     /// The proxy's user may not do what it must.
     Denied(String),
-    /// The backend is loading or busy.
-    Later,
+    /// The backend refuses for now, with this error. The connection is still of use.
+    Later(String),
+}
+
+impl Fault {
+    fn later(error: Reply) -> Self {
+        Self::Later(error.error().unwrap_or_default().escape_ascii().to_string())
+    }
 }
 
 impl From<backend::Error> for Fault {
@@ -63,7 +73,7 @@ impl From<backend::Error> for Fault {
 impl From<FetchError> for Fault {
     fn from(error: FetchError) -> Self {
         match error {
-            FetchError::Later(_) => Self::Later,
+            FetchError::Later(text) => Self::Later(text),
             FetchError::Connection(error) => error.into(),
         }
     }
@@ -83,11 +93,32 @@ struct Control<'a, S> {
     no_touch: bool,
     tracking: Tracking,
     sweeps: Sweeps,
+    retries: Retries,
     /// Keys of writes whose replies were lost. Such a write may arrive late, so they are read twice.
     read_again: Vec<Doubted>,
 }
 
-impl<S: Shared> Control<'_, S> {
+impl<'a, S: Shared> Control<'a, S> {
+    fn new(shared: &'a S, memory: &'a mut Memory, connection: Connection) -> Self {
+        let (metrics, called) =
+            shared.with(|mirror| (mirror.metrics.clone(), mirror.control.clone()));
+        Self {
+            shared,
+            memory,
+            metrics,
+            called,
+            connection,
+            db: 0,
+            info: Info::default(),
+            next_heartbeat: Instant::now(),
+            no_touch: false,
+            tracking: Tracking::default(),
+            sweeps: Sweeps::default(),
+            retries: Retries::default(),
+            read_again: Vec::new(),
+        }
+    }
+
     /// Works until the connection fails.
     async fn serve(&mut self) -> Fault {
         let mut attached = false;
@@ -99,8 +130,8 @@ impl<S: Shared> Control<'_, S> {
             };
             match outcome {
                 Ok(()) => attached = true,
-                Err(Fault::Later) => {
-                    self.shared.with(|mirror| mirror.hold = Hold::None);
+                Err(Fault::Later(cause)) => {
+                    self.shared.with(|mirror| mirror.put_off_doubts(&cause));
                     self.next_heartbeat = Instant::now();
                     tokio::time::sleep(RETRY).await;
                 }
@@ -127,16 +158,17 @@ impl<S: Shared> Control<'_, S> {
         }
         if requests.look || Instant::now() >= self.next_heartbeat {
             self.heartbeat().await?;
-            let keys = std::mem::take(&mut self.read_again);
-            self.check(keys).await?;
+            self.read_lost_keys_again().await?;
         }
         let owed = self.shared.with(|mirror| mirror.owes_round());
         if owed || self.tracking.is_due(settings.watch_backend) {
             self.quietly(Vec::new()).await?;
         }
         self.poll(requests.poll).await?;
-        let next_sweep = self.sweep(&settings).await?;
-        let next = self.tracking.next_reading().into_iter().chain(next_sweep);
+        let next_sweep = self.sweep_unless_refused(&settings).await?;
+        let next_retry = self.retry_unread().await?;
+        let next = [self.tracking.next_reading(), next_sweep, next_retry];
+        let next = next.into_iter().flatten();
         self.idle(next.fold(self.next_heartbeat, Instant::min))
             .await
     }
@@ -154,12 +186,38 @@ impl<S: Shared> Control<'_, S> {
         }
     }
 
+    /// Waits until `deadline`, whoever calls.
+    async fn idle_until(&mut self, deadline: Instant) -> Result<(), Fault> {
+        while Instant::now() < deadline {
+            self.idle(deadline).await?;
+        }
+        Ok(())
+    }
+
+    async fn replies(&mut self, count: usize) -> Result<Vec<Bytes>, Fault> {
+        let mut replies = Vec::with_capacity(count);
+        for _ in 0..count {
+            replies.push(self.connection.reply().await?);
+        }
+        Ok(replies)
+    }
+
+    /// The reply to `EXISTS` for each key.
+    async fn exists(
+        &mut self,
+        keys: impl IntoIterator<Item = &Vec<u8>>,
+    ) -> Result<Vec<Bytes>, Fault> {
+        let ask = |key: &Vec<u8>| self.connection.push(&[b"EXISTS", key]);
+        let count = keys.into_iter().map(ask).count();
+        self.replies(count).await
+    }
+
     /// Runs a command. An error reply is returned like any other, unless it means "not now".
     async fn call(&mut self, args: &[&[u8]]) -> Result<Bytes, Fault> {
         let frame = self.connection.call(args).await?;
         let reply = Reply::new(&frame);
         if reply.is_error_of("BUSY ") || reply.is_error_of("LOADING") {
-            return Err(Fault::Later);
+            return Err(Fault::later(reply));
         }
         Ok(frame)
     }
@@ -167,7 +225,9 @@ impl<S: Shared> Control<'_, S> {
     /// Runs a command without which the proxy cannot keep the log exact.
     async fn require(&mut self, args: &[&[u8]]) -> Result<Bytes, Fault> {
         let frame = self.call(args).await?;
-        match Reply::new(&frame).error() {
+        let reply = Reply::new(&frame);
+        match reply.error() {
+            Some(_) if is_passing(reply) => Err(Fault::later(reply)),
             Some(text) => Err(Fault::Denied(format!(
                 "{}: {}",
                 args[0].escape_ascii(),
@@ -180,10 +240,15 @@ impl<S: Shared> Control<'_, S> {
     /// Selects a database. False if the backend has no such database.
     async fn select(&mut self, db: u32) -> Result<bool, Fault> {
         if self.db != db {
-            match self.require(&[b"SELECT", db.to_string().as_bytes()]).await {
-                Err(Fault::Denied(text)) if text.starts_with("SELECT: ERR") => return Ok(false),
-                outcome => outcome?,
-            };
+            let frame = self.call(&[b"SELECT", db.to_string().as_bytes()]).await?;
+            let reply = Reply::new(&frame);
+            if reply.is_error_of("ERR") && !reply.is_error_of("ERR unknown command") {
+                return Ok(false);
+            }
+            // The keys of the selected database can still be read.
+            if reply.is_error() {
+                return Err(Fault::later(reply));
+            }
             self.db = db;
         }
         Ok(true)
@@ -203,7 +268,7 @@ impl<S: Shared> Control<'_, S> {
             }
         };
         up.set((!matches!(outcome, Err(Fault::Lost(_)))).into());
-        let busy = matches!(outcome, Err(Fault::Later));
+        let busy = matches!(outcome, Err(Fault::Later(_)));
         let answered = outcome.is_ok();
         self.shared.with(|mirror| {
             mirror.backend.busy = busy;
@@ -218,7 +283,9 @@ impl<S: Shared> Control<'_, S> {
                     mirror.backend.link = Link::Loading;
                 }
             });
-            return Err(Fault::Later);
+            return Err(Fault::Later(
+                "LOADING the backend is loading its dataset".into(),
+            ));
         }
         Ok(info)
     }
@@ -235,6 +302,8 @@ impl<S: Shared> Control<'_, S> {
         let info = self.look().await?;
         let before = std::mem::replace(&mut self.info, info);
         self.sample_clock().await?;
+        self.shared
+            .with(|mirror| mirror.backend.refuses_reads = false);
         if self.info.evicted_keys > before.evicted_keys {
             self.tracking.saw_evictions();
             self.sweeps.request(Goal::Evictions);

@@ -2,10 +2,12 @@
 
 use std::time::Instant;
 
+use super::refusal::SLOT_NOT_SERVED;
 use super::sweep::Goal;
 use super::{Control, Fault, Shared};
-use crate::aof::{Gap, Reason};
+use crate::aof::Reason;
 use crate::fetch::{self, Source};
+use crate::mirror::Mirror;
 use crate::mirror::doubts::{Blame, Doubted};
 use crate::mirror::state::Hold;
 use crate::shadow::Shadow;
@@ -23,6 +25,16 @@ impl<S: Shared> Control<'_, S> {
         self.quietly(keys).await
     }
 
+    pub(super) async fn read_lost_keys_again(&mut self) -> Result<(), Fault> {
+        let keys = std::mem::take(&mut self.read_again);
+        let outcome = self.check(keys.clone()).await;
+        if let Err(Fault::Later(cause)) = &outcome {
+            self.shared
+                .with(|mirror| keys.into_iter().for_each(|key| mirror.put_off(key, cause)));
+        }
+        outcome
+    }
+
     /// Takes the write turn, settles everything that is in doubt, and checks `keys` too.
     pub(super) async fn quietly(&mut self, keys: Vec<Doubted>) -> Result<(), Fault> {
         self.take_turn().await?;
@@ -31,24 +43,42 @@ impl<S: Shared> Control<'_, S> {
         if let Some(blame) = self.shared.with(|mirror| mirror.doubts.functions.clone()) {
             self.read_libraries(&blame).await?;
         }
+        self.shared.with(|mirror| mirror.doubts.functions = None);
+        self.read_doubted().await?;
         self.shared.with(|mirror| {
-            mirror.doubts.functions = None;
             keys.iter()
                 .for_each(|Doubted { db, key, blame }| mirror.doubts.add(*db, key, blame));
         });
-        loop {
-            let batch = self.shared.with(|mirror| mirror.doubts.batch(BATCH_KEYS));
-            let Some(db) = batch.first().map(|doubted| doubted.db) else {
-                break;
-            };
-            self.read_keys(db, batch).await?;
+        let checked = self.read_doubted().await;
+        if let Err(Fault::Later(_)) = checked {
+            // A check that could not be made is no cause for doubt, and its caller repeats it.
+            self.shared.with(|mirror| drop(mirror.doubts.take_keys()));
         }
+        checked?;
         self.switch_tracking().await?;
         self.shared.with(|mirror| {
             mirror.finish_round();
             mirror.hold = Hold::None;
         });
         Ok(())
+    }
+
+    async fn read_doubted(&mut self) -> Result<(), Fault> {
+        let next_batch = |mirror: &mut Mirror| mirror.doubts.batch(BATCH_KEYS);
+        loop {
+            let batch = self.shared.with(next_batch);
+            let Some(db) = batch.first().map(|doubted| doubted.db) else {
+                return Ok(());
+            };
+            match self.read_keys(db, batch).await {
+                Err(Fault::Later(cause)) if cause.starts_with(SLOT_NOT_SERVED) => {
+                    if !self.put_off_unserved(self.shared.with(next_batch)).await? {
+                        return Err(Fault::Later(cause));
+                    }
+                }
+                outcome => outcome?,
+            }
+        }
     }
 
     pub(super) async fn take_turn(&mut self) -> Result<(), Fault> {
@@ -94,15 +124,12 @@ impl<S: Shared> Control<'_, S> {
             true => fetch::keys(&mut self.connection, &source, db, &keys, &mut truth).await?,
             false => Vec::new(),
         };
-        if let Some((key, error)) = unreadable.first() {
-            self.note_unreadable(key, error);
-        }
         let drifted = self.shared.with(|mirror| {
             let window = mirror.clock.window(sent, Instant::now());
             let mut drifted = false;
             for doubted in &batch {
-                if unreadable.iter().any(|(key, _)| *key == doubted.key) {
-                    mirror.doubts.settle(db, &doubted.key);
+                if let Some((_, error)) = unreadable.iter().find(|(key, _)| *key == doubted.key) {
+                    mirror.put_off(doubted.clone(), error);
                 } else if mirror.reconcile(doubted, &truth, window) {
                     drifted |=
                         matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
@@ -125,16 +152,5 @@ impl<S: Shared> Control<'_, S> {
             self.read_again.push(doubted);
         }
         Ok(())
-    }
-
-    fn note_unreadable(&mut self, key: &[u8], error: &str) {
-        if !self.sweeps.note_unreadable() {
-            let key = key[..key.len().min(100)].escape_ascii();
-            tracing::warn!(%key, error, "a key cannot be read back, so the log may be wrong about it; the proxy's backend user must be able to read every key");
-        }
-        self.shared.with(|mirror| {
-            mirror.unsure = true;
-            mirror.gap(Gap::NoAccess, true);
-        });
     }
 }

@@ -2,16 +2,19 @@
 
 use std::time::{Duration, Instant};
 
+use super::backoff::Backoff;
+use super::empty::Emptiness;
 use super::info::Info;
+use super::no_login::wait_for_login;
 use super::{Control, Fault, Shared};
-use crate::aof::Gap;
 use crate::backend::{Connection, Target};
-use crate::mirror::doubts::Doubts;
 use crate::mirror::state::Hold;
 use crate::mirror::{Link, Mirror};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// Each wrong password and each refused command counts in the backend's `ACL LOG`.
+const LOGINS: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
 
 /// What outlives a connection.
 #[derive(Default)]
@@ -20,8 +23,7 @@ pub(super) struct Memory {
     pub followed: Option<Info>,
     /// It has loaded a dataset since.
     pub reloaded: bool,
-    /// A refill of an emptied backend has begun and not ended.
-    pub refilling: bool,
+    pub emptiness: Emptiness,
     /// A check was under way or change reports were on, so something may have been missed.
     pub missed: bool,
     said: Vec<&'static str>,
@@ -40,26 +42,19 @@ impl Memory {
 pub async fn run_control(shared: impl Shared, target: Target) {
     let (metrics, called) = shared.with(|mirror| (mirror.metrics.clone(), mirror.control.clone()));
     let mut memory = Memory::default();
-    let mut pause = FIRST_PAUSE;
+    let (mut pause, mut logins) = (FIRST_PAUSE, LOGINS);
     let mut last_said = String::new();
+    let mut say = |message: String, is_news: bool| {
+        if is_news || message != last_said {
+            tracing::warn!("{message}");
+            last_said = message;
+        }
+    };
     loop {
-        let fault = match Connection::open(&target).await {
+        let mut fault = match Connection::open(&target).await {
             Err(error) => error.into(),
             Ok(connection) => {
-                let mut control = Control {
-                    shared: &shared,
-                    memory: &mut memory,
-                    metrics: metrics.clone(),
-                    called: called.clone(),
-                    connection,
-                    db: 0,
-                    info: Info::default(),
-                    next_heartbeat: Instant::now(),
-                    no_touch: false,
-                    tracking: Default::default(),
-                    sweeps: Default::default(),
-                    read_again: Vec::new(),
-                };
+                let mut control = Control::new(&shared, &mut memory, connection);
                 let fault = control.serve().await;
                 let info = control.info;
                 if shared.with(|mirror| mirror.backend.link == Link::Up) {
@@ -71,25 +66,36 @@ pub async fn run_control(shared: impl Shared, target: Target) {
         let (was_up, missed) = shared.with(|mirror| detach(mirror, &fault));
         memory.missed |= missed;
         metrics.backend_up.set(0);
-        let message = match fault {
-            Fault::Denied(text) => {
-                memory.reloaded = true;
-                format!(
-                    "the backend refuses the proxy's own connection, so nothing is read back and the log may be incomplete; \
-                     give --backend a user that may read every key ({text})"
-                )
+        if was_up {
+            (pause, logins) = (FIRST_PAUSE, LOGINS);
+        }
+        if let Fault::Denied(text) = &fault {
+            memory.reloaded = true;
+            let message = format!(
+                "the backend refuses the proxy's own connection, so nothing is read back and the log may be incomplete; \
+                 give --backend a user that may read every key ({text})"
+            );
+            say(message, was_up);
+            let until = match text.contains("WRONGPASS") || text.contains("NOPERM") {
+                true => logins.fail(),
+                false => logins.fail().min(Instant::now() + LONGEST_PAUSE),
+            };
+            match wait_for_login(&shared, &mut memory, &target, until).await {
+                Ok(()) => continue,
+                Err(lost) => fault = lost,
             }
+            shared.with(|mirror| detach(mirror, &fault));
+        }
+        match fault {
             Fault::Lost(error) if was_up => {
                 metrics.backend_disconnects_total.inc();
-                pause = FIRST_PAUSE;
-                format!("lost the backend; reconnecting ({error})")
+                say(format!("lost the backend; reconnecting ({error})"), true);
             }
-            Fault::Lost(error) => format!("cannot reach the backend; retrying ({error})"),
-            Fault::Later => continue,
-        };
-        if was_up || message != last_said {
-            tracing::warn!("{message}");
-            last_said = message;
+            Fault::Lost(error) => say(
+                format!("cannot reach the backend; retrying ({error})"),
+                false,
+            ),
+            Fault::Denied(_) | Fault::Later(_) => {}
         }
         // A new client cuts the back-off short, down to the first pause.
         tokio::time::sleep(FIRST_PAUSE).await;
@@ -109,16 +115,13 @@ fn detach(mirror: &mut Mirror, fault: &Fault) -> (bool, bool) {
     let missed = mirror.expected.take().is_some() || mirror.unsure;
     mirror.hold = Hold::None;
     mirror.backend.busy = false;
-    mirror.backend.link = match fault {
-        Fault::Denied(_) => Link::NoAccess,
+    match fault {
+        // The refusal came from the very process that the shadow follows.
+        Fault::Denied(_) if was_up => mirror.serve_unchecked(),
+        Fault::Denied(_) => {}
         // It may be only this connection that was closed, so clients wait for one attempt.
-        _ if was_up => Link::Connecting,
-        _ => Link::Down,
-    };
-    if mirror.backend.link == Link::NoAccess {
-        mirror.gap(Gap::NoAccess, true);
-        mirror.doubts = Doubts::default();
-        mirror.finish_round();
+        _ if was_up => mirror.backend.link = Link::Connecting,
+        _ => mirror.backend.link = Link::Down,
     }
     (was_up, missed)
 }

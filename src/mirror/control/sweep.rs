@@ -41,7 +41,6 @@ struct Sweep {
     scan: Vec<u32>,
     walk: Vec<u32>,
     cursor: u64,
-    unreadable_before: u64,
 }
 
 #[derive(Default)]
@@ -55,8 +54,6 @@ struct Slot {
 #[derive(Default)]
 pub(super) struct Sweeps {
     slots: [Slot; GOALS.len()],
-    /// How often a key could not be read since a sweep last read them all.
-    unreadable: u64,
 }
 
 impl Sweeps {
@@ -81,10 +78,8 @@ impl Sweeps {
         self.is_owed(Goal::Sync)
     }
 
-    /// Returns whether this is known already.
-    pub fn note_unreadable(&mut self) -> bool {
-        self.unreadable += 1;
-        self.unreadable > 1
+    pub fn suspects_drift(&self) -> bool {
+        self.is_owed(Goal::Drift)
     }
 }
 
@@ -121,9 +116,6 @@ impl<S: Shared> Control<'_, S> {
             }
             next = Some(next.map_or(due, |next| next.min(due)));
         }
-        let unsure = self.sweeps.is_owed(Goal::Drift) || self.sweeps.unreadable > 0;
-        self.shared
-            .with(|mirror| mirror.unsure = unsure || mirror.requests.compare);
         Ok(next)
     }
 
@@ -210,7 +202,6 @@ impl<S: Shared> Control<'_, S> {
                 .shared
                 .with(|mirror| mirror.store.shadow.dbs().map(|(db, _)| db).collect()),
             cursor: 0,
-            unreadable_before: self.sweeps.unreadable,
         });
         Ok(())
     }
@@ -225,24 +216,18 @@ impl<S: Shared> Control<'_, S> {
             });
             self.quietly(Vec::new()).await?;
         }
-        let Some(sweep) = self.sweeps.slots[goal as usize].running.take() else {
+        if self.sweeps.slots[goal as usize].running.take().is_none() {
             return Ok(());
-        };
-        let all_read = goal != Goal::Evictions && sweep.unreadable_before == self.sweeps.unreadable;
-        if all_read {
-            self.sweeps.unreadable = 0;
         }
         self.shared.with(|mirror| {
-            if all_read {
-                mirror.gap(Gap::NoAccess, false);
-            }
             if goal == Goal::Sync && !mirror.requests.sync {
                 mirror.doubts.trust_the_rest();
                 mirror.gap(Gap::Sync, false);
-                tracing::info!(
-                    keys = mirror.store.shadow.key_count(),
-                    "the log is in sync with the backend"
-                );
+                let keys = mirror.store.shadow.key_count();
+                match mirror.store.log.has_open_gap() {
+                    true => tracing::info!(keys, "checked every key that the backend lets it read"),
+                    false => tracing::info!(keys, "the log is in sync with the backend"),
+                }
             }
         });
         Ok(())
@@ -346,16 +331,13 @@ impl<S: Shared> Control<'_, S> {
         if goal == Goal::Sync || !self.select(db).await? {
             return Ok((cursor, seen, keys));
         }
-        for key in &keys {
-            self.connection.push(&[b"EXISTS", key]);
-        }
-        let mut missing = Vec::new();
-        for key in keys {
-            if Reply::new(&self.connection.reply().await?).int() != Some(1) {
-                missing.push(key);
-            }
-        }
-        Ok((cursor, seen, missing))
+        let mut replies = self.exists(&keys).await?.into_iter();
+        keys.retain(|_| {
+            replies
+                .next()
+                .is_some_and(|reply| Reply::new(&reply).int() != Some(1))
+        });
+        Ok((cursor, seen, keys))
     }
 }
 
