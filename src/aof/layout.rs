@@ -8,6 +8,7 @@ use super::disk;
 use super::error::{During, Error};
 use super::format::{Header, Part};
 use super::manifest::Manifest;
+use super::packed::packing;
 use super::paths::{self, LOG_DIR, Paths};
 use super::reader::{Reader, is_rdb};
 use super::record::{Hole, Position};
@@ -230,6 +231,13 @@ impl Layout {
     }
 
     fn of_file(path: &Path) -> Result<Layout, Error> {
+        // Under the name of a log's own file, it counts as damage to that file.
+        if path.extension().is_none_or(|end| end != "aof")
+            && let Some(packing) = packing(path)
+        {
+            let cause = format!("it is {packing}; unpack it first, and give what it holds");
+            return Err(Error::unusable(path, cause));
+        }
         let mut file = LogFile::inspect(path.to_owned(), Part::Incr, 1, None)?;
         if let Some(header) = file.header {
             (file.part, file.seq) = (header.part, header.seq);

@@ -7,6 +7,7 @@
 mod base;
 mod disk;
 mod encoder;
+mod ending;
 mod error;
 mod fork;
 mod format;
@@ -17,6 +18,7 @@ mod layout;
 mod log;
 mod manifest;
 mod markers;
+mod packed;
 mod paths;
 mod reader;
 mod record;
@@ -31,10 +33,12 @@ mod worker;
 mod writer;
 
 pub use base::create;
+pub use ending::Ending;
 pub use error::Error;
 pub use layout::{Generation, Layout, LogFile};
 pub use log::Log;
 pub use markers::Marker;
+pub use packed::{packing, unread_files};
 pub use reader::{Effect, Entry, LoggedStep, Note, Reader, Record};
 pub use record::{Cause, Client, Gap, Position, Reason, Step, Unit};
 pub use recovery::{Checked, Problem, check, fix};

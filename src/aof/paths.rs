@@ -8,6 +8,7 @@ use super::format::Part;
 use super::record::{Gap, Hole, Position};
 
 pub const LOG_DIR: &str = "appendonlydir";
+pub const HISTORY_DIR: &str = "history";
 pub const MANIFEST: &str = "appendonly.aof.manifest";
 pub const TEMP_PREFIX: &str = "temp-";
 
@@ -24,7 +25,15 @@ impl Paths {
         Paths {
             root: root.to_owned(),
             log: root.join(LOG_DIR),
-            history: root.join("history"),
+            history: root.join(HISTORY_DIR),
+        }
+    }
+
+    /// The data directory that `dir` is, or is the `appendonlydir` of.
+    pub fn around(dir: &Path) -> Paths {
+        match dir.parent().filter(|_| dir.ends_with(LOG_DIR)) {
+            Some(root) if root.as_os_str().is_empty() => Paths::new(".".as_ref()),
+            root => Paths::new(root.unwrap_or(dir)),
         }
     }
 
@@ -66,11 +75,27 @@ impl Paths {
         let name = format!("sealed.{}.{}", position.file, position.offset);
         self.history.join(name)
     }
+
+    /// Tells a file's size once the next file, whose header did, is dropped.
+    pub fn end_marker(&self, end: Position) -> PathBuf {
+        self.history
+            .join(format!("end.{}.{}", end.file, end.offset))
+    }
 }
 
 pub fn parse_seal_marker(name: &str) -> Option<Position> {
-    let position = name.strip_prefix("sealed.")?.replacen('.', ":", 1);
-    position.parse().ok()
+    parse_marker(name, "sealed.")
+}
+
+pub fn parse_end_marker(name: &str) -> Option<Position> {
+    parse_marker(name, "end.")
+}
+
+fn parse_marker(name: &str, prefix: &str) -> Option<Position> {
+    name.strip_prefix(prefix)?
+        .replacen('.', ":", 1)
+        .parse()
+        .ok()
 }
 
 pub fn file_name(part: Part, seq: u64) -> String {

@@ -129,8 +129,11 @@ impl FromStr for Position {
         let parse = || {
             let (file, offset) = text.split_once(':')?;
             let (file, offset) = (file.parse().ok()?, offset.parse().ok()?);
-            Some(Position { file, offset })
+            // Any other spelling, such as 14:00, was meant as something else.
+            Some(Position { file, offset }).filter(|position| position.to_string() == text)
         };
-        parse().ok_or("a position is FILE:OFFSET, as audit prints it, such as 3:1024")
+        parse().ok_or(
+            "a position is FILE:OFFSET, as audit prints it: such as 3:1024, with no leading zeros",
+        )
     }
 }

@@ -13,10 +13,12 @@ use nix::sys::statvfs::statvfs;
 use tracing::{info, warn};
 
 use super::disk;
+use super::ending::Ending;
 use super::error::Error;
 use super::layout::{Generation, Layout, LogFile};
 use super::markers::PendingMarkers;
-use super::paths::Paths;
+use super::paths::{self, Paths};
+use super::record::Position;
 use crate::config::LogSettings;
 use crate::metrics::Metrics;
 
@@ -175,6 +177,9 @@ pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generatio
     {
         disk::remove(&file.path)?;
     }
+    if !dropped.is_empty() {
+        mark_ends(dir, &kept, &dropped)?;
+    }
     for generation in dropped.iter().rev() {
         // The base goes first, so that what a crash leaves is not taken for a whole generation.
         generation
@@ -184,4 +189,27 @@ pub fn enforce(dir: &Paths, limits: Limits, now_ms: i64) -> Result<Vec<Generatio
         info!(%from, size, "dropped the oldest generation from the history");
     }
     Ok(kept)
+}
+
+/// Keeps what the dropped files tell of the size of kept ones, and no marker that is of no use.
+fn mark_ends(dir: &Paths, kept: &[Generation], dropped: &[Generation]) -> Result<(), Error> {
+    let kept = || kept.iter().flat_map(|each| &each.incrs);
+    for file in kept() {
+        let mut dropped = dropped.iter().flat_map(|each| &each.incrs);
+        let Some(next) = dropped.find(|next| next.seq == file.seq + 1) else {
+            continue;
+        };
+        let offset = Ending::of(file, Some(next)).size.unwrap_or(file.size);
+        // On a full disk, making room matters more.
+        let _ = disk::create(&dir.end_marker(Position {
+            file: file.seq,
+            offset,
+        }));
+    }
+    let names = paths::list(&dir.history)?;
+    let ends = names
+        .iter()
+        .filter_map(|name| paths::parse_end_marker(name));
+    let mut stale = ends.filter(|end| kept().all(|file| file.seq != end.file));
+    stale.try_for_each(|end| disk::remove(&dir.end_marker(end)))
 }

@@ -30,12 +30,7 @@ impl Layout {
         } else {
             disk::parent(path)
         };
-        let is_log_dir = given.ends_with(paths::LOG_DIR);
-        let dir = Paths::new(if is_log_dir {
-            disk::parent(given)
-        } else {
-            given
-        });
+        let dir = Paths::around(given);
         let mut generations = find(&[given, &dir.log, &dir.history], &dir, None)?;
         if generations.iter().all(|each| each.time_ms().is_none()) {
             return Err(error);

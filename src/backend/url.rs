@@ -33,6 +33,14 @@ impl Url {
             Some(parts) if !rest.starts_with('/') => parts,
             _ => ("", rest),
         };
+        if has_query(rest, place, &scheme) {
+            return Err("a query (?...) is not understood here; the form is \
+                        redis://USER:PASSWORD@HOST:PORT, or rediss:// for TLS, and TLS options are flags");
+        } else if scheme != "unix" && place.contains('#') {
+            return Err("a fragment (#...) is not understood here; leave it out");
+        } else if scheme != "unix" && place.contains(',') {
+            return Err("name one server, not a list; any node stands for its cluster");
+        }
         let (address, db) = match scheme.as_str() {
             "redis" | "rediss" | "valkey" | "valkeys" => {
                 let (host_port, db) = place.split_once('/').unwrap_or((place, ""));
@@ -59,6 +67,16 @@ impl Url {
             db: db.map_err(|_| "only a database number may follow the address")?,
         })
     }
+}
+
+/// `rest` follows the scheme, and `place` the login. Only a socket's `?db=` is no query.
+fn has_query(rest: &str, place: &str, scheme: &str) -> bool {
+    // An `@` in its password makes the query look like a login, to be sent to the wrong host.
+    let hides_in_login = ["?password=", "&password=", "?username=", "&username="];
+    hides_in_login.iter().any(|name| rest.contains(name))
+        || place.split_once('?').is_some_and(|(_, query)| {
+            scheme != "unix" || !query.starts_with("db=") || query.contains('&')
+        })
 }
 
 fn tcp_address(text: &str) -> Result<Address, &'static str> {

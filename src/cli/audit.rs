@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Failure;
 use super::history::{End, Start, exit_code, with_time_forms};
+use super::{Failure, slips};
 use crate::history::{EntryType, Keys, Senders, audit};
 
 #[derive(clap::Args)]
@@ -66,7 +66,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         start,
         end,
     } = args;
-    let range = end.range_from(&start)?;
+    paths.iter().try_for_each(|path| slips::check_log(path))?;
+    let range = end.range(&start, &paths[0], follow)?;
     if paths.len() > 1 && range.from.or(range.before).is_some() {
         return Err("a position belongs to one log; with several, use --since and --until".into());
     }

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Failure;
 use super::history::exit_code;
+use super::{Failure, slips};
 use crate::history::check;
 
 #[derive(clap::Args)]
@@ -24,5 +24,6 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode, Failure> {
+    slips::check_log(&args.path)?;
     exit_code(check::run(&args.path, args.fix))
 }

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
 use crate::config::variable;
+use crate::history::text;
 
 /// Any error converts with `?` into a failure to run, which exits with 2.
 pub struct Failure {
@@ -23,7 +24,7 @@ impl<E: Display> From<E> for Failure {
 impl Failure {
     /// Damage that was found exits with 1.
     pub fn new(error: impl Display, is_damage: bool) -> Self {
-        let message = escape_controls(&error.to_string());
+        let message = text::line(&error.to_string());
         let code = if is_damage { 1 } else { 2 };
         Self { message, code }
     }
@@ -54,7 +55,7 @@ pub fn usage(mut error: clap::Error) -> Result<ExitCode, Failure> {
         ContextKind::InvalidSubcommand,
     ] {
         if let Some(ContextValue::String(text)) = error.get(kind) {
-            let text = escape_controls(&without_login(text));
+            let text = text::line(&without_login(text));
             error.insert(kind, ContextValue::String(text));
         }
     }
@@ -81,20 +82,19 @@ fn variable_behind(error: &clap::Error) -> Option<String> {
 
 /// A URL in the wrong place must not take its password to the terminal or the log.
 fn without_login(text: &str) -> String {
+    if let Some((place, _)) = text
+        .split_once('?')
+        .filter(|(place, _)| place.contains("://"))
+    {
+        let is_in_password = text.contains('@') && !place.contains('@');
+        return if is_in_password {
+            "...".into()
+        } else {
+            without_login(place) + "?..."
+        };
+    }
     match text.rsplit_once('@') {
         Some((_, place)) => format!("...@{place}"),
         None => text.into(),
     }
-}
-
-fn escape_controls(text: &str) -> String {
-    let mut line = String::new();
-    for char in text.chars() {
-        if char.is_control() {
-            line.extend(char.escape_default());
-        } else {
-            line.push(char);
-        }
-    }
-    line
 }

@@ -1,10 +1,10 @@
 //! Flags and exit codes that the commands on a log share.
 
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::Failure;
+use super::{Failure, slips};
 use crate::aof::Position;
 use crate::backend::{Target, TlsOptions};
 use crate::history::{self, Range, Verdict, time};
@@ -21,20 +21,20 @@ macro_rules! with_time_forms {
 }
 pub(super) use with_time_forms;
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 #[group(multiple = false)]
 #[command(next_help_heading = "Where to start")]
 pub struct Start {
     /// Start with the writes at this time
-    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    #[arg(long, value_name = "TIME", value_parser = start_time)]
     since: Option<i64>,
 
     /// Start with the write at this position
-    #[arg(long, value_name = "POSITION")]
+    #[arg(long, value_name = "POSITION", value_parser = start_position)]
     from: Option<Position>,
 
     /// Start behind the write or transaction at this position
-    #[arg(long, value_name = "POSITION")]
+    #[arg(long, value_name = "POSITION", value_parser = start_position)]
     pub after: Option<Position>,
 }
 
@@ -43,24 +43,41 @@ pub struct Start {
 #[command(next_help_heading = "Where to stop")]
 pub struct End {
     /// Stop after the writes at this time
-    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    #[arg(long, value_name = "TIME", value_parser = end_time)]
     until: Option<i64>,
 
     /// Stop ahead of the write or transaction at this position
-    #[arg(long, value_name = "POSITION")]
+    #[arg(long, value_name = "POSITION", value_parser = end_position)]
     before: Option<Position>,
 }
 
-impl End {
-    pub fn range(&self) -> Range {
-        Range {
-            until_ms: self.until,
-            before: self.before,
-            ..Range::default()
-        }
-    }
+pub fn start_position(text: &str) -> Result<Position, String> {
+    slips::position(text, "--since")
+}
 
-    pub fn range_from(&self, start: &Start) -> Result<Range, Failure> {
+fn end_position(text: &str) -> Result<Position, String> {
+    slips::position(text, "--until")
+}
+
+fn start_time(text: &str) -> Result<i64, String> {
+    slips::time(text, "--from")
+}
+
+fn end_time(text: &str) -> Result<i64, String> {
+    slips::time(text, "--before")
+}
+
+impl End {
+    /// The part of the log at `path` from `start` to here. A follower waits for times to come.
+    pub fn range(&self, start: &Start, path: &Path, follow: bool) -> Result<Range, Failure> {
+        for (position, for_time) in [
+            (start.from.or(start.after), "--since"),
+            (self.before, "--until"),
+        ] {
+            position
+                .map(|at| slips::refuse_time_of_day(path, at, for_time))
+                .transpose()?;
+        }
         let behind = |at: Position| Position {
             offset: at.offset.saturating_add(1),
             ..at
@@ -68,7 +85,8 @@ impl End {
         let range = Range {
             since_ms: start.since,
             from: start.from.or(start.after.map(behind)),
-            ..self.range()
+            until_ms: self.until,
+            before: self.before,
         };
         if range
             .since_ms
@@ -80,6 +98,15 @@ impl End {
                 .is_some_and(|(from, before)| from > before)
         {
             return Err("the start is later than the end; swap them".into());
+        }
+        let now_ms = time::now_ms();
+        for (flag, ms) in [("--since", start.since), ("--until", self.until)] {
+            if let Some(ms) = ms.filter(|&ms| ms > now_ms && !follow) {
+                let (then, now) = (time::local(ms), time::local(now_ms));
+                history::say(format_args!(
+                    "warning: {flag} {then} is in the future, since it is {now}; check the date and the time zone"
+                ));
+            }
         }
         Ok(range)
     }
@@ -99,6 +126,13 @@ pub struct Login {
 impl Login {
     pub fn target(&self, server: &str) -> Result<Target, Failure> {
         let target = Target::parse(server, &self.tls)?;
+        if let Some(warning) = self
+            .password_file
+            .as_deref()
+            .and_then(slips::password_warning)
+        {
+            history::say(format_args!("warning: {warning}"));
+        }
         let variable = std::env::var_os("REDISCLI_AUTH").filter(|password| !password.is_empty());
         Ok(match (&self.password_file, variable) {
             (Some(path), _) => target.with_password_file(path)?,

@@ -5,10 +5,12 @@ mod check;
 mod completions;
 mod failure;
 mod history;
+mod log_line;
 mod replay;
 mod restore;
 mod serve;
 mod signals;
+mod slips;
 mod verify;
 
 use std::process::ExitCode;

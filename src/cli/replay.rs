@@ -1,12 +1,13 @@
 //! `aofmirror replay`.
 
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Failure;
-use super::history::{End, Login, Start, exit_code, with_time_forms};
+use super::history::{End, Login, Start, exit_code, start_position, with_time_forms};
+use super::{Failure, slips};
 use crate::aof::Position;
-use crate::history::{Keys, Senders, replay};
+use crate::history::{Keys, Senders, end_progress, replay, say};
 
 #[derive(clap::Args)]
 #[command(after_help = with_time_forms!("\
@@ -32,13 +33,17 @@ pub struct Args {
     follow: bool,
 
     /// Go on with a replay of the base and all that follows, which was stopped at this position
-    #[arg(long, value_name = "POSITION")]
+    #[arg(long, value_name = "POSITION", value_parser = start_position)]
     #[arg(conflicts_with_all = ["since", "from", "after", "commands", "users", "clients"])]
     resume: Option<Position>,
 
     /// On a cluster, send a transaction that spans slots as one for each slot
     #[arg(long)]
     split_transactions: bool,
+
+    /// Ask nothing before a flush, and send the whole log even to its own proxy
+    #[arg(long)]
+    force: bool,
 
     #[command(flatten)]
     keys: Keys,
@@ -63,6 +68,17 @@ fn speed(text: &str) -> Result<f64, &'static str> {
         .ok_or("give a number above 0, such as 1, 10 or 0.5")
 }
 
+fn confirm(harms: &[String]) -> bool {
+    end_progress();
+    for harm in harms {
+        say(format_args!("warning: {harm}"));
+    }
+    say("Go on? [y/N]");
+    let mut answer = String::new();
+    let _ = io::stdin().read_line(&mut answer);
+    ["y", "yes"].contains(&&*answer.trim().to_ascii_lowercase())
+}
+
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let Args {
         path,
@@ -71,6 +87,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         follow,
         resume,
         split_transactions,
+        force,
         keys,
         senders,
         mut start,
@@ -78,7 +95,9 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         login,
     } = args;
     start.after = start.after.or(resume);
-    let range = end.range_from(&start)?;
+    slips::check_log(&path)?;
+    let range = end.range(&start, &path, follow)?;
+    let can_ask = !force && io::stdin().is_terminal() && io::stderr().is_terminal();
     let options = replay::Options {
         range,
         keys,
@@ -87,6 +106,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         follow,
         resume,
         split_transactions,
+        force,
+        confirm: can_ask.then_some(confirm),
     };
     exit_code(replay::run(&path, &login.target(&to)?, &options))
 }

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Failure;
-use super::history::{End, Login, exit_code, with_time_forms};
+use super::history::{End, Login, Start, exit_code, with_time_forms};
+use super::{Failure, slips};
 use crate::history::Keys;
 use crate::history::restore::{self, Destination, Existing};
 
@@ -65,13 +65,19 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     {
         return Err("a restore does not go to standard output; name a file or directory".into());
     }
+    for (flag, path) in [("--out", &args.out), ("--out-file", &args.out_file)] {
+        let require_local = |path| slips::require_local(flag, path, "for a server, use --to");
+        path.as_deref().map(require_local).transpose()?;
+    }
+    slips::check_log(&args.path)?;
+    let range = args.end.range(&Start::default(), &args.path, false)?;
     let destination = match (args.out, args.out_file) {
         (Some(dir), _) => Destination::Directory(dir),
         (_, Some(file)) => Destination::File(file),
         _ => Destination::Server(args.login.target(&args.to.unwrap_or_default())?),
     };
     let options = restore::Options {
-        range: args.end.range(),
+        range,
         keys: args.keys,
         shift_ttl: args.shift_ttl,
         existing: match (args.force, args.skip_existing) {

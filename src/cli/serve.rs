@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal};
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 use std::process::ExitCode;
 use std::{env, fs};
@@ -12,15 +12,14 @@ use nix::unistd::{AccessFlags, access};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
-use super::{Failure, signals};
+use super::log_line::LogLine;
+use super::{Failure, signals, slips};
+use crate::aof::Home;
 use crate::backend::Target;
-use crate::config::{LogFormat, LogLevel, ServeConfig};
+use crate::config::{LogFormat, LogLevel, PASSWORD_VARIABLE, ServeConfig, variable_warnings};
 use crate::http;
 use crate::metrics::Metrics;
 use crate::proxy::{self, Listeners};
-
-/// Not a flag, since any user of the machine can read a command line.
-const PASSWORD_VARIABLE: &str = "AOFMIRROR_BACKEND_PASSWORD";
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -50,6 +49,7 @@ fn serve(config: &ServeConfig) -> Result<(), Failure> {
     signals::outlive_hangup_and_log_stray()?;
     let target = backend(config)?;
     let (dir, address) = (&config.dir, &config.metrics_listen);
+    check_for_slips(config)?;
     prepare_directory(dir).map_err(|error| {
         let dir = dir.display();
         format!("cannot use data directory {dir}: {error}; change --dir or its permissions")
@@ -66,6 +66,32 @@ fn serve(config: &ServeConfig) -> Result<(), Failure> {
     info!(version, backend = %target, dir = %dir.display(), "starting");
     proxy::serve(dir, config.settings(), target, listeners, metrics)
         .map_err(|error| Failure::new(&error, error.is_damage()))
+}
+
+fn check_for_slips(config: &ServeConfig) -> Result<(), Failure> {
+    let dir = &config.dir;
+    slips::require_local("--dir", dir, "the server's address goes in --backend")?;
+    let home = Home::of_log(dir);
+    if let Some(root) = home
+        .as_ref()
+        .map(Home::root)
+        .filter(|_| Home::at(dir).is_none())
+    {
+        let (dir, root) = (dir.display(), root.display());
+        return Err(format!("{dir} is a part of a data directory; give --dir {root}").into());
+    }
+    let password_file = config.backend_password_file.as_deref();
+    let warnings = (variable_warnings::<ServeConfig>().into_iter())
+        .chain(password_file.and_then(slips::password_warning))
+        .chain(slips::unread_warnings(dir));
+    warnings.for_each(|warning| warn!("{warning}"));
+    let owner = |path: &Path| path.metadata().ok().map(|facts| facts.uid());
+    if let Some(uid @ 1..) = owner(&dir.join("lock"))
+        && owner("/proc/self".as_ref()) == Some(0)
+    {
+        warn!("running as root on the log of user {uid}, who will not be able to open new files");
+    }
+    Ok(())
 }
 
 fn backend(config: &ServeConfig) -> Result<Target, Failure> {
@@ -101,7 +127,7 @@ fn start_tracing(config: &ServeConfig) {
         LogLevel::Nothing => LevelFilter::ERROR,
     };
     let subscriber = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(|| LogLine)
         .with_max_level(level)
         .with_target(false)
         // Its report of a failed write would panic on that same closed stderr.

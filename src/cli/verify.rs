@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Failure;
 use super::history::{Login, exit_code};
+use super::{Failure, slips};
 use crate::history::verify;
 
 #[derive(clap::Args)]
@@ -31,6 +31,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode, Failure> {
+    slips::check_log(&args.path)?;
     let target = args.login.target(&args.backend)?;
     exit_code(verify::run(&args.path, &target, args.tolerance_ms.into()))
 }

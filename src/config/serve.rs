@@ -3,8 +3,9 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use clap::{Arg, ArgAction, Args, ValueEnum};
+use clap::{ArgAction, Args, ValueEnum};
 
+use super::environment::with_variable;
 use super::value::{Spelling, Word, YesNo};
 use super::{LogSettings, MirrorSettings, ProxySettings, Settings};
 
@@ -85,21 +86,6 @@ impl ServeConfig {
     }
 }
 
-/// The environment variable that stands for a flag of `serve`.
-pub fn variable(flag: &str) -> String {
-    format!("AOFMIRROR_{}", flag.to_ascii_uppercase().replace('-', "_"))
-}
-
-/// `--help` names each variable but never its value, which may hold a password.
-fn with_variable(arg: Arg) -> Arg {
-    // The parser wants names that last as long as the process.
-    let name = arg.get_long().map(|flag| &*variable(flag).leak());
-    match name {
-        Some(name) => arg.env(name).hide_env_values(true),
-        None => arg,
-    }
-}
-
 /// An address to accept clients on.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Listen {
@@ -163,7 +149,9 @@ pub enum LogLevel {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum AuthClients {
+    #[value(alias = "true")]
     Yes,
+    #[value(alias = "false")]
     No,
     Optional,
 }

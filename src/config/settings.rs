@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
-use super::value::{Count, Seconds, Size, Spelling, Word, YesNo};
+use super::value::{Age, Count, Seconds, Size, Spelling, Word, YesNo};
 use crate::resp::glob_match;
 
 /// Declares each setting once, for its flag, its default, `CONFIG GET` and `CONFIG SET`.
@@ -107,7 +107,7 @@ settings! {
         /// When the log cannot be written: refuse writes, or pass them on and record a gap
         on_log_error: OnLogError = "on-log-error" "refuse|pass", Word<OnLogError>, "refuse";
         /// Drop history that is older than this
-        history_max_age: Duration = "history-max-age" "TIME", Seconds, "7d";
+        history_max_age: Duration = "history-max-age" "TIME", Age, "7d";
         /// Drop the oldest history beyond this size
         history_max_size: u64 = "history-max-size" "SIZE", Size<0>, "10gb";
     }

@@ -17,8 +17,8 @@ impl Spelling for YesNo {
 
     fn parse(text: &str) -> Result<bool, String> {
         match text.to_ascii_lowercase().as_str() {
-            "yes" => Ok(true),
-            "no" => Ok(false),
+            "yes" | "true" => Ok(true),
+            "no" | "false" => Ok(false),
             _ => Err("expected yes or no".into()),
         }
     }
@@ -66,7 +66,7 @@ impl<T: TryFrom<u32> + ToString, const MIN: u32> Spelling for Count<T, MIN> {
     }
 }
 
-/// At least `MIN` bytes. As in Redis, `1k` is 1,000 and `1kb` is 1,024.
+/// At least `MIN` bytes. As in Redis, `1k` is 1,000 and `1kb` is 1,024; so is Kubernetes's `1Ki`.
 pub struct Size<const MIN: u64>;
 
 impl<const MIN: u64> Spelling for Size<MIN> {
@@ -81,6 +81,16 @@ impl<const MIN: u64> Spelling for Size<MIN> {
             ("mb", 1 << 20),
             ("g", 1_000_000_000),
             ("gb", 1 << 30),
+            ("t", 1_000_000_000_000),
+            ("tb", 1 << 40),
+            ("ki", 1 << 10),
+            ("kib", 1 << 10),
+            ("mi", 1 << 20),
+            ("mib", 1 << 20),
+            ("gi", 1 << 30),
+            ("gib", 1 << 30),
+            ("ti", 1 << 40),
+            ("tib", 1 << 40),
         ];
         match scaled(text, UNITS).filter(|&bytes| i64::try_from(bytes).is_ok()) {
             Some(bytes) if bytes >= MIN => Ok(bytes),
@@ -104,6 +114,7 @@ impl Spelling for Seconds {
         const UNITS: &[(&str, u64)] = &[
             ("s", 1),
             ("m", 60),
+            ("min", 60),
             ("h", 3_600),
             ("d", 86_400),
             ("w", 604_800),
@@ -117,6 +128,28 @@ impl Spelling for Seconds {
 
     fn spell(value: &Duration) -> String {
         value.as_secs().to_string()
+    }
+}
+
+/// A length of time that may well be months, for which other programs write `M`.
+pub struct Age;
+
+impl Spelling for Age {
+    type Value = Duration;
+
+    fn parse(text: &str) -> Result<Duration, String> {
+        let age = Seconds::parse(text)?;
+        match text.strip_suffix('M').map(str::parse::<u64>) {
+            Some(Ok(count @ 1..)) => Err(format!(
+                "{text} is ambiguous; write {count}m for minutes, or {}d for months",
+                count * 31
+            )),
+            _ => Ok(age),
+        }
+    }
+
+    fn spell(value: &Duration) -> String {
+        Seconds::spell(value)
     }
 }
 
@@ -145,7 +178,7 @@ mod tests {
             "-1",
             "1.5mb",
             "1 mb",
-            "1tb",
+            "1pb",
             "99999999999gb",
             "1é",
         ] {

@@ -3,11 +3,11 @@
 use std::fs::File;
 use std::io::Read;
 
-use crate::aof::Error;
+use crate::aof::{self, Error};
 
-/// Names what a text editor, a text-mode copy or gzip has done to the file. Redis refuses it too, and
+/// Names what a text editor, a text-mode copy or a compressor has done to the file. Redis refuses it too, and
 /// cutting would be the wrong cure.
-pub fn for_edited_file(error: &Error) -> Option<&'static str> {
+pub fn for_edited_file(error: &Error) -> Option<String> {
     let (Error::Damage {
         path, offset: 0, ..
     }
@@ -15,6 +15,9 @@ pub fn for_edited_file(error: &Error) -> Option<&'static str> {
     else {
         return None;
     };
+    if let Some(packing) = aof::packing(path) {
+        return Some(format!("it is {packing}; unpack it first"));
+    }
     let mut start = Vec::new();
     File::open(path)
         .ok()?
@@ -22,19 +25,19 @@ pub fn for_edited_file(error: &Error) -> Option<&'static str> {
         .read_to_end(&mut start)
         .ok()?;
     let first_line_end = start.iter().skip(1).find(|byte| !byte.is_ascii_digit());
-    match start[..] {
+    let advice = match start[..] {
         [0xef, 0xbb, 0xbf, ..] => {
             Some("an editor has added a byte-order mark; save it without one")
         }
-        [0x1f, 0x8b, ..] => Some("it is compressed with gzip; unpack it first"),
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
-            Some("it was saved as UTF-16; go back to the original")
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            Some("it was saved as UTF-16 or UTF-32; go back to the original")
         }
         [b'*', ..] if first_line_end == Some(&b'\n') && !start.contains(&b'\r') => {
             Some("its CR LF line ends were changed to LF; copy the original again, as binary")
         }
         _ => None,
-    }
+    };
+    advice.map(Into::into)
 }
 
 /// The error, and the next step if there is one.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::Error;
+use super::{Error, text};
 
 /// It draws only on a terminal, and only once there is progress, so quick runs do not flicker.
 static BAR: LazyLock<ProgressBar> = LazyLock::new(|| {
@@ -56,10 +56,15 @@ impl Meter {
     }
 }
 
+/// A path may hold anything, so no line is taken on trust.
+fn terminated(line: impl Display) -> String {
+    text::line(&line.to_string()) + "\n"
+}
+
 /// A line on standard error.
 pub fn say(line: impl Display) {
     // There is nowhere left to report a failure to.
-    let _ = BAR.suspend(|| io::stderr().write_all(format!("{line}\n").as_bytes()));
+    let _ = BAR.suspend(|| io::stderr().write_all(terminated(line).as_bytes()));
 }
 
 /// Bytes on standard output.
@@ -89,7 +94,7 @@ pub fn wait(time: Duration) -> Result<(), Error> {
 
 /// A line of a report whose exit code matters, so that a closed pipe must not end it.
 pub fn print(line: impl Display) -> Result<(), Error> {
-    match write(format!("{line}\n").as_bytes()) {
+    match write(terminated(line).as_bytes()) {
         Err(error) if error.is_closed_pipe() => Ok(()),
         other => other,
     }

@@ -19,17 +19,16 @@ pub mod replay;
 pub mod restore;
 mod send;
 mod stream;
-mod text;
+pub mod text;
 pub mod time;
 pub mod verify;
 
 use std::io;
 use std::path::Path;
 
-pub use console::end_progress;
-use console::say;
+pub use console::{end_progress, say};
 pub use filter::{EntryType, Keys, Senders};
-pub use range::Range;
+pub use range::{Range, is_no_boundary};
 
 use crate::{aof, backend};
 

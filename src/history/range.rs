@@ -1,6 +1,8 @@
 //! Where in the stream a command starts and stops.
 
-use super::{Error, base};
+use std::path::Path;
+
+use super::{Error, base, listing};
 use crate::aof::{Entry, Layout, LogFile, Position};
 
 /// A stretch of the stream. Times and `from` are inclusive.
@@ -51,6 +53,12 @@ fn check_position(layout: &Layout, position: Position) -> Result<(), Error> {
         "position {position} is not in this log, which runs from {first} to {}; take one from `aofmirror audit`",
         last.unwrap_or(first),
     )))
+}
+
+/// Whether the log can be read, and no entry in it starts at this position.
+pub fn is_no_boundary(path: &Path, position: Position) -> bool {
+    let checked = listing::reopen(path).and_then(|layout| check_boundary(&layout, position));
+    matches!(checked, Err(Error::Failed(_)))
 }
 
 /// Fails for a position inside a record, which would pass for the one behind that record.

@@ -8,7 +8,9 @@ use std::time::Duration;
 use super::console::{self, Meter};
 use super::gaps::{DROPPED, GapEdge, Gaps};
 use super::{Error, Range, advice, base, say, time};
-use crate::aof::{self, Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record};
+use crate::aof::{
+    self, Ending, Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record,
+};
 
 /// How long a follower sleeps at the end of the log.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -324,14 +326,9 @@ impl Stream {
             return Ok(());
         };
         let offset = reader.offset();
-        // A file that `check --fix` has cut says so itself.
-        let is_cut = self.state.gaps.is_open(Gap::LogError.as_str());
-        let next = next.filter(|next| next.seq == file.seq + 1 && !is_cut);
-        if let Some(size) = next
-            .and_then(|next| next.header?.follows)
-            .filter(|&size| size > offset)
-        {
-            let cause = format!("it is cut short; the next file says that it had {size} bytes");
+        let is_open = |gap: Gap| self.state.gaps.is_open(gap.as_str());
+        let next = next.filter(|next| next.seq == file.seq + 1 && !is_open(Gap::LogError));
+        if let Some(cause) = Ending::of(&file, next).shortfall(offset, is_open) {
             return Err(Error::damage(&file.path, offset, cause));
         }
         if let Some(torn) = reader.torn() {

@@ -1,12 +1,49 @@
 //! Users' bytes as text that is safe on a terminal.
 
 use std::fmt::{self, Display, Write};
+use std::io;
 
 use crate::resp::Reply;
 
 /// Whether a character shows as itself: no control, and none that hides or reorders others.
 fn is_visible(character: char) -> bool {
-    character.is_ascii_graphic() || !character.is_ascii() && character.escape_debug().len() == 1
+    match character {
+        '\0'..='\x7f' => character.is_ascii_graphic(),
+        // Fillers and blanks, which count as printable and are drawn as nothing.
+        '\u{115f}' | '\u{1160}' | '\u{2800}' | '\u{3164}' | '\u{ffa0}' | '\u{fffc}'
+        | '\u{1d159}' => false,
+        _ => character.escape_debug().len() == 1,
+    }
+}
+
+/// A message as one line that shows all that it holds.
+pub fn line(message: &str) -> String {
+    let mut line = String::with_capacity(message.len());
+    for character in message.chars() {
+        match character == ' ' || is_visible(character) {
+            true => line.push(character),
+            false => line.extend(character.escape_default()),
+        }
+    }
+    line
+}
+
+/// Writes invisible characters from DEL up as `\u` escapes. JSON itself demands the lower ones.
+#[inline]
+pub fn escape_for_json<W: io::Write + ?Sized>(out: &mut W, text: &str) -> io::Result<()> {
+    // Without an early exit, this compiles to vector instructions.
+    if text.bytes().fold(0, u8::max) < 0x7f {
+        return out.write_all(text.as_bytes());
+    }
+    let mut written = 0;
+    for (at, hidden) in text.match_indices(|c| c >= '\x7f' && !is_visible(c)) {
+        out.write_all(&text.as_bytes()[written..at])?;
+        for unit in hidden.encode_utf16() {
+            write!(out, "\\u{unit:04x}")?;
+        }
+        written = at + hidden.len();
+    }
+    out.write_all(&text.as_bytes()[written..])
 }
 
 fn escape(f: &mut fmt::Formatter<'_>, bytes: &[u8]) -> fmt::Result {

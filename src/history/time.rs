@@ -35,6 +35,12 @@ fn parse_at(text: &str, now: Timestamp, zone: &TimeZone) -> Result<i64, String> 
         return Ok(now.as_millisecond());
     }
     if text.ends_with("ago") {
+        if text
+            .split(|c: char| !c.is_alphabetic())
+            .any(|unit| unit == "M")
+        {
+            return Err("M is ambiguous; write m for minutes, or mo for months".into());
+        }
         let span: Span = text.parse().map_err(|_| FORMS)?;
         let then = now.to_zoned_datetime(zone.clone()).checked_add(span);
         return Ok(then.map_err(|_| FORMS)?.timestamp().as_millisecond());

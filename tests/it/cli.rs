@@ -47,7 +47,7 @@ fn a_wrong_flag_or_value_gives_one_line_that_names_the_cause() {
     for (flags, cause) in [
         ("--apendfsync no", "exists: '--appendfsync'"),
         ("--appendfsync often", "one of always, everysec, no"),
-        ("--appendonly true", "yes or no"),
+        ("--appendonly maybe", "yes or no"),
         ("--history-max-size 1.5gb", "a size such as"),
         ("--history-max-age soon", "a time such as"),
         ("--maxclients 0", "from 1 to"),

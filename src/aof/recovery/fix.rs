@@ -4,13 +4,15 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use super::owner::Owner;
 use super::verify::{Checked, Problem};
 use crate::aof::encoder::Encoder;
 use crate::aof::error::{During, Error};
 use crate::aof::format::{Header, Part};
 use crate::aof::layout::{Generation, Layout, LogFile};
 use crate::aof::manifest::{Listed, Manifest};
-use crate::aof::paths::Paths;
+use crate::aof::packed::unread_files;
+use crate::aof::paths::{self, Paths};
 use crate::aof::reader::Note;
 use crate::aof::record::Gap;
 use crate::aof::{Home, base, disk};
@@ -28,6 +30,18 @@ pub fn fix(layout: &Layout, verdicts: &[Checked]) -> Result<Vec<String>, Error> 
             "this is part of a data directory; with the proxy stopped, run `aofmirror check --fix {root}`"
         );
         return Err(Error::unusable(&file.path, cause));
+    }
+    // Its writes are not lost, so no gap may take its place.
+    let unread = layout.manifest_path.as_deref().map(unread_files);
+    for missing in (layout.generations.iter()).filter_map(|each| each.missing_incr.as_ref()) {
+        let is_packed = |path: &Path| {
+            let name = path.as_os_str().as_encoded_bytes();
+            name.starts_with(missing.as_os_str().as_encoded_bytes())
+        };
+        if let Some(file) = unread.iter().flatten().find(|file| is_packed(&file.path)) {
+            let cause = "unpack this file first, or delete it to do without its writes";
+            return Err(Error::unusable(&file.path, cause));
+        }
     }
     let has_lock = |dir: &&Paths| dir.lock().exists();
     let _lock = (layout.paths.as_ref().filter(has_lock).map(disk::lock)).transpose()?;
@@ -47,6 +61,7 @@ pub fn cut(layout: &Layout, file: &LogFile, offset: u64) -> Result<PathBuf, Erro
     let kept = place_aside(layout, file, offset)?;
     let mut source = disk::open_to_write(&file.path)?;
     let mut copy = disk::create(&kept)?;
+    Owner::of(&file.path)?.claim(&kept)?;
     let sought = source.seek(SeekFrom::Start(offset));
     let copied = sought.and_then(|_| io::copy(&mut source, &mut copy));
     if let Err(error) = copied.and_then(|_| copy.sync_data()) {
@@ -62,7 +77,10 @@ pub fn cut(layout: &Layout, file: &LogFile, offset: u64) -> Result<PathBuf, Erro
 fn place_aside(layout: &Layout, file: &LogFile, offset: u64) -> Result<PathBuf, Error> {
     let beside = || Paths::new(disk::parent(&file.path));
     let dir = layout.paths.clone().unwrap_or_else(beside).set_aside();
-    disk::create_dir(&dir)?;
+    if !dir.is_dir() {
+        disk::create_dir(&dir)?;
+        Owner::of(disk::parent(&file.path))?.claim(&dir)?;
+    }
     let name = file.path.file_name().unwrap_or_default().display();
     let mut path = dir.join(format!("{name}.from-{offset}"));
     for copy in 2.. {
@@ -109,7 +127,7 @@ impl<'a> Mender<'a> {
                 Some((_, Problem::Damage(Error::Manifest { path, .. })))
                     if generation.missing_incr.as_ref() == Some(path) =>
                 {
-                    return self.stand_in(path, file.seq, generation.time_ms().unwrap_or(0));
+                    return self.stand_in(path, file, generation.time_ms().unwrap_or(0));
                 }
                 Some(_) => return Err(Error::unusable(&file.path, "cutting cannot mend this")),
             };
@@ -126,7 +144,7 @@ impl<'a> Mender<'a> {
                 && !later.is_empty()
             {
                 manifest.incrs.truncate(manifest.incrs.len() - later.len());
-                manifest.store(path)?;
+                store(&manifest, path)?;
             }
             later.iter().try_for_each(|file| self.set_aside(file))?;
             self.cut(file, offset)?;
@@ -177,7 +195,7 @@ impl<'a> Mender<'a> {
             let listed = |file: &LogFile| Listed::new(file.part, file.seq);
             manifest.base = earlier.base.as_ref().map(listed);
             manifest.incrs.splice(..0, earlier.incrs.iter().map(listed));
-            manifest.store(&dir.manifest())?;
+            store(manifest, &dir.manifest())?;
             let line = "put the previous generation back in force, which loses nothing";
             self.done.push(line.into());
         } else if self.is_in_force(index) {
@@ -195,7 +213,12 @@ impl<'a> Mender<'a> {
             ));
         };
         let (seq, now_ms) = (last.seq + 1, jiff::Timestamp::now().as_millisecond());
+        let (owner, manifest_owner) = (Owner::of(&last.path)?, Owner::of(&dir.manifest())?);
         base::create_generation(dir, seq, now_ms, &|_| {})?;
+        manifest_owner.claim(&dir.manifest())?;
+        for part in [Part::Base, Part::Incr] {
+            owner.claim(&dir.file(part, seq))?;
+        }
         let incr = LogFile::inspect(dir.file(Part::Incr, seq), Part::Incr, seq, None)?;
         mark_gap(&incr, 0, &Header::new(Part::Incr, seq, now_ms))?;
         files.iter().try_for_each(|file| self.set_aside(file))?;
@@ -205,8 +228,10 @@ impl<'a> Mender<'a> {
     }
 
     /// Puts a file that says that its writes are missing in the place of one that is lost.
-    fn stand_in(&mut self, path: &Path, seq: u64, time_ms: i64) -> Result<(), Error> {
+    fn stand_in(&mut self, path: &Path, base: &LogFile, time_ms: i64) -> Result<(), Error> {
+        let seq = base.seq;
         disk::create(path)?;
+        Owner::of(&base.path)?.claim(path)?;
         let incr = LogFile::inspect(path.to_owned(), Part::Incr, seq, None)?;
         mark_gap(&incr, 0, &Header::new(Part::Incr, seq, time_ms))?;
         disk::sync_parent(path)?;
@@ -232,6 +257,13 @@ impl<'a> Mender<'a> {
         self.done.push(format!("moved {path} to {kept}"));
         Ok(())
     }
+}
+
+/// Replaces a manifest with one of the same owner and mode.
+fn store(manifest: &Manifest, path: &Path) -> Result<(), Error> {
+    manifest.stage(path)?;
+    Owner::of(path)?.claim(&paths::temp(path))?;
+    Manifest::publish(path)
 }
 
 /// Ends a file of `len` bytes by saying that writes are missing since the time in `header`.

@@ -15,6 +15,7 @@
 //! | A gap that is open, or has a marker | Load, and tell the log |
 
 mod fix;
+mod owner;
 mod progress;
 mod verify;
 
@@ -104,7 +105,8 @@ fn begin_log(dir: &Paths, now_ms: i64) -> Result<(), Error> {
     let retired = paths::list(&dir.history)?;
     let retired = retired
         .iter()
-        .filter_map(|name| paths::parse_file_name(name));
+        // One that is compressed must get its name back one day.
+        .filter_map(|name| paths::parse_file_name(name.get(..name.rfind(".aof")? + 4)?));
     // Skipping a number shows that this log does not go on from the history.
     let seq = retired.map(|(seq, _)| seq + 2).max().unwrap_or(1);
     base::create_generation(dir, seq, now_ms, &|_| {})

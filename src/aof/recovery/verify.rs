@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::aof::disk;
+use crate::aof::ending::Ending;
 use crate::aof::error::Error;
 use crate::aof::format::Part;
 use crate::aof::layout::{Generation, Layout, LogFile};
@@ -165,14 +166,18 @@ fn check_place(
             format!("{} is followed by another file", torn.kind),
         );
     }
-    let next = layout.incrs().find(|next| next.seq == file.seq + 1);
-    let expected = next.and_then(|next| next.header?.follows);
+    if file.part == Part::Base {
+        return Ok(torn);
+    }
+    let ending = Ending::of(file, layout.incrs().find(|next| next.seq == file.seq + 1));
+    let is_open = |gap| contents.open_gaps.contains(&gap) && is_last;
     // A file that `check --fix` has cut says so itself.
-    let is_cut = contents.open_gaps.contains(&Gap::LogError) && is_last;
-    match expected.filter(|_| file.part == Part::Incr && !is_cut) {
-        Some(size) if size != contents.len => {
+    let size = ending.size.filter(|_| !is_open(Gap::LogError));
+    match (size, ending.shortfall(contents.len, is_open)) {
+        (_, Some(cause)) => damage(contents.len, cause),
+        (Some(size), _) if size < contents.len => {
             let cause = format!("the next file says that this one ends at offset {size}");
-            damage(size.min(contents.len), cause)
+            damage(size, cause)
         }
         _ => Ok(torn),
     }

@@ -1,15 +1,17 @@
 //! The audit as JSON lines. Programs rely on these names: add fields, never change one.
 
 use std::fmt::Display;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Serialize, Serializer};
+use serde_json::ser::Formatter;
 
 use super::entry::{Entry, Role, arguments};
 use crate::aof::Effect;
-use crate::history::{EntryType, time};
+use crate::history::{EntryType, text, time};
 
 /// A string if it is UTF-8, and `{"base64": …}` if not.
 pub struct Bytes<'a>(pub &'a [u8]);
@@ -108,7 +110,27 @@ pub fn write(out: &mut Vec<u8>, entry: &Entry, dir: Option<&Path>, redact: bool)
         reason: entry.reason,
         open: entry.opens,
     };
+    write_line(out, &line);
+}
+
+/// Compact JSON that is safe on a terminal.
+struct Visible;
+
+impl Formatter for Visible {
+    #[inline]
+    fn write_string_fragment<W: io::Write + ?Sized>(
+        &mut self,
+        out: &mut W,
+        fragment: &str,
+    ) -> io::Result<()> {
+        text::escape_for_json(out, fragment)
+    }
+}
+
+pub fn write_line(out: &mut Vec<u8>, value: &impl Serialize) {
     // Neither these types nor writing to memory can fail.
-    let _ = serde_json::to_writer(&mut *out, &line);
+    let _ = value.serialize(&mut serde_json::Serializer::with_formatter(
+        &mut *out, Visible,
+    ));
     out.push(b'\n');
 }

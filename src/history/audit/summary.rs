@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use serde_json::{Value, json};
 
 use super::entry::Entry;
-use super::json::{Bytes, Text};
+use super::json::{Bytes, Text, write_line};
 use super::lines::who;
 use crate::aof::Client;
 use crate::history::filter::host;
@@ -244,7 +244,9 @@ impl Summary {
             "interval_ms": self.row_ms(),
             "timeline": timeline.collect::<Value>(),
         });
-        format!("{summary}\n").into_bytes()
+        let mut out = Vec::new();
+        write_line(&mut out, &summary);
+        out
     }
 }
 

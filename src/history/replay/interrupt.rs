@@ -1,13 +1,22 @@
 //! Turns a signal into a request to stop, so that a replay can set the true deadlines first.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
 
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::history::{self, Error};
 
 pub struct Interrupt(Arc<AtomicBool>);
+
+/// Whether SIGHUP, the lowest bit of the mask, was ignored when the process started.
+fn is_under_nohup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    mask.is_some_and(|mask| u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask & 1 == 1))
+}
 
 impl Interrupt {
     /// A second signal ends the process at once, in case the target hangs.
@@ -17,17 +26,26 @@ impl Interrupt {
             let _context = runtime.enter();
             signal(kind).map_err(|error| Error::Failed(format!("cannot handle signals: {error}")))
         };
-        let (mut interrupt, mut terminate) = (
-            listen(SignalKind::interrupt())?,
-            listen(SignalKind::terminate())?,
-        );
+        let mut kinds = vec![
+            SignalKind::interrupt(),
+            SignalKind::terminate(),
+            SignalKind::quit(),
+        ];
+        kinds.extend(Some(SignalKind::hangup()).filter(|_| !is_under_nohup()));
+        let mut signals = kinds
+            .into_iter()
+            .map(listen)
+            .collect::<Result<Vec<_>, _>>()?;
         let raised = Arc::new(AtomicBool::new(false));
         let flag = Arc::clone(&raised);
         std::thread::spawn(move || {
             loop {
-                runtime.block_on(async {
-                    tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-                });
+                runtime.block_on(poll_fn(|cx| {
+                    match signals.iter_mut().any(|each| each.poll_recv(cx).is_ready()) {
+                        true => Poll::Ready(()),
+                        false => Poll::Pending,
+                    }
+                }));
                 if flag.swap(true, Ordering::Relaxed) {
                     std::process::exit(2);
                 }

@@ -1,6 +1,7 @@
 //! Sends the stream to a server again.
 
 mod deadlines;
+mod guard;
 mod interrupt;
 mod outlet;
 mod project;
@@ -8,6 +9,7 @@ mod project;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use guard::PriorData;
 use interrupt::Interrupt;
 use outlet::Outlet;
 use project::Projection;
@@ -15,11 +17,12 @@ use project::Projection;
 use super::dataset::Dataset;
 use super::gaps::GapEdge;
 use super::range::check_boundary;
+use super::send::Remote;
 use super::stream::{Event, Halt, POLL_INTERVAL, State, Stream};
 use super::{Error, Keys, Range, Senders, Verdict, console, dataset, listing, say, text, time};
-use crate::aof::{Cause, Effect, Home, Layout, Position, Record, Unit};
+use crate::aof::{Cause, Effect, Layout, Position, Record, Unit};
 use crate::backend::Target;
-use crate::resp::{Cmd, Reply};
+use crate::resp::Cmd;
 
 pub struct Options {
     pub range: Range,
@@ -31,6 +34,10 @@ pub struct Options {
     pub speed: Option<f64>,
     pub follow: bool,
     pub split_transactions: bool,
+    /// Send the whole log to its own proxy, though that holds the data.
+    pub force: bool,
+    /// Asks whether to go on despite what it is told. Without it, that is only a warning.
+    pub confirm: Option<fn(&[String]) -> bool>,
 }
 
 impl Options {
@@ -39,6 +46,11 @@ impl Options {
     fn is_from_base(&self) -> bool {
         self.resume.is_some() || !self.range.has_start() && self.senders.is_all()
     }
+
+    fn is_whole_log(&self) -> bool {
+        let has_end = self.range.until_ms.is_some() || self.range.before.is_some();
+        !self.range.has_start() && !has_end && self.senders.is_all() && self.keys.is_all()
+    }
 }
 
 struct Replay<'a> {
@@ -46,6 +58,9 @@ struct Replay<'a> {
     options: &'a Options,
     outlet: Outlet,
     projection: Projection<'a>,
+    prior: PriorData,
+    /// How many of the coming harms to that data the user has agreed to.
+    agreed: usize,
     interrupt: Interrupt,
     /// The first write's time in the log, and when it was sent.
     pace_origin: Option<(i64, Instant)>,
@@ -59,14 +74,39 @@ pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, E
         check_boundary(&layout, position)?;
     }
     let mut outlet = Outlet::open(target)?;
-    if options.follow {
-        refuse_own_proxy(path, &mut outlet)?;
+    let remote = &mut outlet.sender.remote;
+    let prior = PriorData::of(remote)?;
+    refuse_own_proxy(path, remote, &prior, options)?;
+    if prior.has_keys() && !options.range.has_start() && options.is_from_base() {
+        say(format_args!(
+            "warning: {target} is not empty, and the replay adds to what it holds"
+        ));
+    }
+    let projection = Projection::new(path, &options.keys, remote.is_cluster());
+    let mut harms = Vec::new();
+    if let Some(confirm) = options.confirm.filter(|_| prior.is_at_risk()) {
+        // Whatever stops this look ahead stops the replay at the same place, which reports it.
+        let _ = foresee(
+            path,
+            &layout,
+            options,
+            &projection,
+            prior.clone(),
+            &mut harms,
+        );
+        if !harms.is_empty() && !confirm(&harms) {
+            return Err(Error::Failed("nothing was sent".into()));
+        }
+        // A long wait would have used up the hold on deadlines, and the target's patience.
+        outlet = Outlet::open(target)?;
     }
     let mut replay = Replay {
         path,
         options,
-        projection: Projection::new(path, &options.keys, outlet.sender.remote.is_cluster()),
+        projection,
         outlet,
+        prior,
+        agreed: harms.len(),
         interrupt: Interrupt::watch()?,
         pace_origin: None,
         reached: options.resume,
@@ -99,24 +139,67 @@ pub fn run(path: &Path, target: &Target, options: &Options) -> Result<Verdict, E
     })
 }
 
-/// Each write that is sent there comes back in the log.
-fn refuse_own_proxy(path: &Path, outlet: &mut Outlet) -> Result<(), Error> {
-    let Some(id) = Home::of_log(path).and_then(|home| home.id()) else {
+fn refuse_own_proxy(
+    path: &Path,
+    remote: &mut Remote,
+    prior: &PriorData,
+    options: &Options,
+) -> Result<(), Error> {
+    let consequence = if options.follow {
+        "so --follow would send each write for ever; name another server"
+    } else if prior.has_keys() && options.is_whole_log() && !options.force {
+        "and it holds data, so each write would count twice; name another server, \
+         bring lost keys back with `aofmirror restore`, or add --force"
+    } else {
         return Ok(());
     };
-    let (remote, line) = (
-        &mut outlet.sender.remote,
-        format!("aof_directory_id:{id}\r\n"),
-    );
-    let replies = remote.ask_masters(&[b"MIRROR", b"INFO"])?;
-    let mut infos = replies.iter().filter_map(|reply| Reply::new(reply).bytes());
-    if infos.any(|info| memchr::memmem::find(info, line.as_bytes()).is_some()) {
+    if guard::is_own_proxy(path, remote)? {
+        let target = remote.target();
         return Err(Error::Failed(format!(
-            "{} is the proxy that writes this log, so --follow would send each write for ever; name another server",
-            remote.target()
+            "{target} is the proxy that writes this log, {consequence}"
         )));
     }
     Ok(())
+}
+
+fn chosen_effects<'a>(record: Record<'a>, senders: &Senders) -> impl Iterator<Item = Effect<'a>> {
+    let chosen = record.steps().filter(|logged| senders.has(logged));
+    chosen.flat_map(|logged| logged.effects())
+}
+
+/// Reads all that would be sent, for what it would do to the target's own data.
+fn foresee(
+    path: &Path,
+    layout: &Layout,
+    options: &Options,
+    projection: &Projection,
+    mut prior: PriorData,
+    harms: &mut Vec<String>,
+) -> Result<(), Error> {
+    let range = options.range;
+    let mut stream = if range.has_start() || !options.is_from_base() {
+        Stream::open(path, layout, range, false)?
+    } else {
+        let generation = dataset::generation_at(layout, &range)?;
+        // Only an old single file that Redis took over as its base can hold a flush.
+        if generation.time_ms().is_none() {
+            dataset::read_base(generation, &range, &mut |db, args| {
+                harms.extend(prior.harm(projection, None, db, args));
+                Ok(())
+            })?;
+        }
+        Stream::open_at(path, layout, generation.position().file, range, false)?
+    };
+    let halt = stream.read(|event, _| {
+        if let Event::Record(record) = event {
+            for effect in chosen_effects(record, &options.senders) {
+                let at = Some(record.position);
+                harms.extend(prior.harm(projection, at, effect.db, &effect.args()));
+            }
+        }
+        Ok(prior.is_at_risk())
+    });
+    halt.map(drop)
 }
 
 impl Replay<'_> {
@@ -139,7 +222,6 @@ impl Replay<'_> {
             let generation = dataset::generation_at(layout, &range)?;
             let stream =
                 Stream::open_at(self.path, layout, generation.position().file, range, follow)?;
-            self.warn_if_occupied()?;
             dataset::read_base(generation, &range, &mut |db, args| {
                 self.send_from_base(db, args)
             })?;
@@ -187,18 +269,23 @@ impl Replay<'_> {
         Ok(())
     }
 
-    fn warn_if_occupied(&mut self) -> Result<(), Error> {
-        let remote = &mut self.outlet.sender.remote;
-        let lists_keys = |info: &bytes::Bytes| memchr::memmem::find(info, b"keys=").is_some();
-        if remote
-            .ask_masters(&[b"INFO", b"keyspace"])?
-            .iter()
-            .any(lists_keys)
-        {
-            let target = remote.target();
-            say(format_args!(
-                "warning: {target} is not empty, and the replay adds to what it holds"
-            ));
+    /// Warns or asks before a command harms what the target held.
+    #[inline]
+    fn guard(&mut self, at: Option<Position>, db: u32, args: &[&[u8]]) -> Result<(), Error> {
+        let Some(harm) = self.prior.harm(&self.projection, at, db, args) else {
+            return Ok(());
+        };
+        match self.options.confirm {
+            _ if self.agreed > 0 => self.agreed -= 1,
+            None => say(format_args!("warning: {harm}")),
+            Some(confirm) => {
+                self.outlet.sender.flush()?;
+                if !confirm(&[harm]) {
+                    return Err(Error::Failed("stopped ahead of that command".into()));
+                }
+                // Tells of any deadline that passed during the wait.
+                self.outlet.idle(Duration::ZERO)?;
+            }
         }
         Ok(())
     }
@@ -223,6 +310,7 @@ impl Replay<'_> {
 
     fn send_from_base(&mut self, db: u32, args: &[&[u8]]) -> Result<(), Error> {
         self.check_interrupt()?;
+        self.guard(None, db, args)?;
         self.outlet.begin(None);
         self.projection.send_from_base(&mut self.outlet, db, args)?;
         self.outlet.send_if_full()
@@ -238,6 +326,11 @@ impl Replay<'_> {
             self.keep_pace(record.time_ms, speed)?;
         }
         self.check_interrupt()?;
+        if self.prior.is_at_risk() {
+            for effect in chosen_effects(record, &self.options.senders) {
+                self.guard(Some(record.position), effect.db, &effect.args())?;
+            }
+        }
         self.outlet.begin(Some(record.position));
         if let Err(error) = self.queue(record, state) {
             self.outlet.discard();

@@ -88,6 +88,15 @@ impl<'a> Projection<'a> {
         }
     }
 
+    pub fn keys(&self) -> &Keys {
+        self.keys
+    }
+
+    /// Whether the target gets the command itself, and not only its result for some keys.
+    pub fn sends_as_such(&self, db: u32, args: &[&[u8]]) -> bool {
+        matches!(self.plan(db, args), Plan::Pass | Plan::Split)
+    }
+
     /// Loads the dataset as it is before this record, if the record is the first to need it.
     #[inline]
     pub fn prepare(&mut self, record: Record) -> Result<(), Error> {
