@@ -10,7 +10,7 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 /// What `copy` and old editors on Windows end a file with.
 const END_OF_FILE: char = '\x1a';
 
-/// The password in a file, less the line ends around it.
+/// The password in a file, less the line ends and blank lines around it.
 pub fn password(path: &Path) -> io::Result<Vec<u8>> {
     read(path).map(|bytes| password_in(&bytes))
 }
@@ -42,7 +42,21 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 
 fn password_in(bytes: &[u8]) -> Vec<u8> {
     if let Some(text) = decode(bytes) {
-        return text.trim_matches(['\r', '\n', END_OF_FILE]).into();
+        let ends = ['\r', '\n', END_OF_FILE];
+        let mut text = text.trim_matches(ends);
+        while let Some((_, rest)) = text
+            .split_once(ends)
+            .filter(|(line, _)| line.trim().is_empty())
+        {
+            text = rest;
+        }
+        while let Some((rest, _)) = text
+            .rsplit_once(ends)
+            .filter(|(_, line)| line.trim().is_empty())
+        {
+            text = rest;
+        }
+        return text.into();
     }
     // Any other byte of a binary password counts.
     let line = bytes.strip_suffix(b"\n").unwrap_or(bytes);
@@ -93,7 +107,7 @@ mod tests {
     #[test]
     fn a_password_is_the_same_in_every_encoding_and_with_every_line_end() {
         for mark in ["", "\u{feff}"] {
-            for end in ["", "\n", "\r\n", "\r", "\r\n\r\n", "\r\n\x1a"] {
+            for end in ["", "\n", "\r\n", "\r", "\r\n \t\r\n\r\n", "\r\n\x1a"] {
                 let text = format!("{mark} pä€s w🔑rd {end}");
                 let (units, points) = (text.encode_utf16(), text.chars().map(u32::from));
                 let forms: [Vec<u8>; 5] = [
