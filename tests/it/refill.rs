@@ -97,7 +97,9 @@ fn large_values_that_fill_most_of_maxmemory_fit_again() {
     repeat(&mut proxy.client(), 100, &format!("SADD set #{item}"));
     let lost = Snapshot::take(&mut backend.client());
     let used: usize = backend.client().info("used_memory").parse().unwrap();
-    let limits = "--maxmemory-policy allkeys-lru --client-query-buffer-limit 1mb";
+    // The sync that follows may not read the set yet, so that only the refill is judged.
+    let limits = "--maxmemory-policy allkeys-lru --client-query-buffer-limit 1mb \
+                  --user default on nopass ~* +@all -smembers -sscan";
     restart_with(
         &mut backend,
         &format!("{limits} --maxmemory {}", used / 9 * 10),
@@ -105,7 +107,7 @@ fn large_values_that_fill_most_of_maxmemory_fit_again() {
     proxy.wait_stderr("refilled");
     let mut direct = backend.client();
     assert_eq!(direct.info("evicted_keys"), "0");
-    direct.ok("CONFIG SET maxmemory 0");
+    direct.ok("CONFIG SET maxmemory 0; ACL SETUSER default +@all");
     assert_refilled(&proxy, &backend, &lost);
 }
 
