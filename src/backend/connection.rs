@@ -22,6 +22,7 @@ const MAX_PUSH_BYTES: usize = 16 << 20;
 pub struct Connection {
     stream: Stream,
     peer: String,
+    has_named_user: bool,
     output: Vec<u8>,
     sent: usize,
     input: BytesMut,
@@ -41,6 +42,7 @@ impl Connection {
         let mut connection = Self {
             stream,
             peer,
+            has_named_user: target.user().is_some_and(|user| user != b"default"),
             output: Vec::new(),
             sent: 0,
             input: BytesMut::new(),
@@ -69,6 +71,11 @@ impl Connection {
         };
         let peer = self.peer.clone();
         Err(Error::Login { peer, text })
+    }
+
+    /// Whether it logged in as a user other than `default`.
+    pub fn has_named_user(&self) -> bool {
+        self.has_named_user
     }
 
     /// Queues a command. The caller bounds the queue by reading replies.

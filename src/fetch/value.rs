@@ -1,8 +1,11 @@
 //! How each type is asked for, and how the replies become a value.
 
-use super::{Miss, Origin};
+use bytes::Bytes;
+
+use super::stream::Shown;
+use super::trip::Miss;
 use crate::resp::{Args, Reply};
-use crate::shadow::stream::{Counters, Group, Id, Stream};
+use crate::shadow::stream::Stream;
 use crate::shadow::{Shadow, Type};
 
 const NO_DEADLINE: i64 = -1;
@@ -21,6 +24,20 @@ pub(super) fn kind(name: &[u8]) -> Option<Type> {
     })
 }
 
+/// The command that gives a string's length or a collection's number of items.
+pub fn count_command(kind: Type) -> Option<&'static str> {
+    Some(match kind {
+        Type::String => "STRLEN",
+        Type::List => "LLEN",
+        Type::Set => "SCARD",
+        Type::ZSet => "ZCARD",
+        Type::Hash => "HLEN",
+        Type::Stream => "XLEN",
+        Type::Opaque => return None,
+    })
+}
+
+/// Asks for the whole value.
 pub(super) fn request(kind: Type, key: &[u8]) -> Args<'_> {
     match kind {
         Type::String => Args::from_slice(&[b"GET", key]),
@@ -33,9 +50,50 @@ pub(super) fn request(kind: Type, key: &[u8]) -> Args<'_> {
     }
 }
 
-pub(super) fn field_names(hash: Reply<'_>) -> Vec<&[u8]> {
-    let names = hash.items().into_iter().flatten().step_by(2);
-    names.filter_map(Reply::bytes).collect()
+/// A value as it came from the server.
+pub(super) enum Raw {
+    /// The reply to [`request`].
+    Reply(Bytes),
+    /// Replies of the same form, each with a part of the value.
+    Pages(Vec<Bytes>),
+    Stream(Box<Stream>),
+}
+
+impl Raw {
+    pub fn strings(&self) -> Result<Args<'_>, Miss> {
+        let frames = match self {
+            Raw::Reply(frame) => std::slice::from_ref(frame),
+            Raw::Pages(frames) => frames,
+            Raw::Stream(_) => &[],
+        };
+        let mut strings = Args::new();
+        for frame in frames {
+            strings.extend(Miss::check(frame)?.strings().ok_or_else(Miss::malformed)?);
+        }
+        Ok(strings)
+    }
+
+    pub fn field_names(&self) -> Vec<&[u8]> {
+        let strings = self.strings().unwrap_or_default();
+        strings.into_iter().step_by(2).collect()
+    }
+}
+
+/// What a replied deadline counts from, and how well that is known.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Origin {
+    ms: i64,
+    slack_ms: u16,
+}
+
+impl Origin {
+    pub fn within((earliest_ms, latest_ms): (i64, i64)) -> Origin {
+        let slack_ms = earliest_ms.abs_diff(latest_ms).div_ceil(2);
+        Origin {
+            ms: earliest_ms.midpoint(latest_ms),
+            slack_ms: slack_ms.try_into().unwrap_or(u16::MAX),
+        }
+    }
 }
 
 /// Where a value goes.
@@ -54,12 +112,25 @@ impl Target<'_> {
     }
 
     pub fn delete(&mut self) {
-        // DEL cannot fail.
-        let _ = self.apply(&[b"DEL", self.key]);
+        if self.shadow.get(self.db, self.key).is_some() {
+            // DEL cannot fail.
+            let _ = self.apply(&[b"DEL", self.key]);
+        }
     }
 
-    /// Stores the reply to [`request`].
-    pub fn load(&mut self, kind: Type, reply: Reply) -> Result<(), Miss> {
+    fn load_stream(&mut self, stream: &Stream) -> Result<(), Miss> {
+        let mut result = Ok(());
+        stream.commands(self.key, &mut |args| {
+            if result.is_ok() {
+                result = self.apply(args);
+            }
+        });
+        result
+    }
+
+    /// Replaces the key's value.
+    pub fn load(&mut self, kind: Type, raw: &Raw) -> Result<(), Miss> {
+        self.delete();
         let name: &[u8] = match kind {
             Type::String => b"SET",
             Type::List => b"RPUSH",
@@ -68,22 +139,25 @@ impl Target<'_> {
             Type::Hash => b"HSET",
             Type::Opaque => b"RESTORE",
             Type::Stream => {
-                let mut result = Ok(());
-                let stream = stream(reply).ok_or_else(Miss::malformed)?;
-                stream.commands(self.key, &mut |args| {
-                    if result.is_ok() {
-                        result = self.apply(args);
+                return match raw {
+                    Raw::Stream(stream) => self.load_stream(stream),
+                    Raw::Reply(frame) => {
+                        let shown = Shown::parse(Miss::check(frame)?);
+                        self.load_stream(&shown.ok_or_else(Miss::malformed)?.into_stream())
                     }
-                });
-                return result;
+                    Raw::Pages(_) => Err(Miss::malformed()),
+                };
             }
         };
-        let mut items = reply.strings().ok_or_else(Miss::malformed)?;
+        let mut items = raw.strings()?;
         match (kind, &mut items[..]) {
             (Type::Hash, []) => return Err(Miss::Absent),
             (_, []) => return Err(Miss::Changed),
             (Type::Opaque, [payload]) => {
                 return self.apply(&[name, self.key, b"0", payload, b"REPLACE"]);
+            }
+            (Type::String, pieces @ [_, _, ..]) => {
+                return self.apply(&[name, self.key, &pieces.concat()]);
             }
             (Type::ZSet, pairs) => pairs.chunks_mut(2).for_each(<[_]>::reverse),
             _ => {}
@@ -126,53 +200,4 @@ impl Target<'_> {
         }
         Ok(())
     }
-}
-
-fn id(reply: Reply) -> Option<Id> {
-    Id::parse(reply.bytes()?)
-}
-
-fn count(reply: Reply) -> Option<u64> {
-    reply.int()?.try_into().ok()
-}
-
-/// The stream that `XINFO STREAM FULL` shows.
-fn stream(info: Reply) -> Option<Stream> {
-    // Looking a name up steps over every value before it, and the entries are a long one.
-    let mut items = info.items()?;
-    let parts: Vec<_> =
-        std::iter::from_fn(|| Some((items.next()?.bytes()?, items.next()?))).collect();
-    let part = |name: &str| Some(parts.iter().find(|part| part.0 == name.as_bytes())?.1);
-    let counters = match part("entries-added") {
-        Some(added) => Some(Counters {
-            entries_added: count(added)?,
-            max_deleted: id(part("max-deleted-entry-id")?)?,
-        }),
-        None => None,
-    };
-    let mut stream = Stream::new(id(part("last-generated-id")?)?, counters);
-    for entry in part("entries")?.items()? {
-        let mut entry = entry.items()?;
-        stream
-            .push(id(entry.next()?)?, &entry.next()?.strings()?)
-            .then_some(())?;
-    }
-    for info in part("groups")?.items()? {
-        stream.insert_group(info.field("name")?.bytes()?, group(info)?);
-    }
-    Some(stream)
-}
-
-fn group(info: Reply) -> Option<Group> {
-    let entries_read = info.field("entries-read").and_then(count);
-    let mut group = Group::new(id(info.field("last-delivered-id")?)?, entries_read);
-    for consumer in info.field("consumers")?.items()? {
-        group.add_consumer(consumer.field("name")?.bytes()?);
-    }
-    for pending in info.field("pending")?.items()? {
-        let mut parts = pending.items()?;
-        let (id, consumer) = (id(parts.next()?)?, parts.next()?.bytes()?);
-        group.assign(id, consumer, parts.next()?.int()?, count(parts.next()?)?);
-    }
-    Some(group)
 }

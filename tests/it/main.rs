@@ -68,6 +68,7 @@ mod module_types;
 mod monitoring;
 mod own_login;
 mod pubsub;
+mod read_budget;
 mod real_clients;
 mod refill;
 mod refusing_backend;

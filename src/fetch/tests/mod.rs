@@ -2,6 +2,7 @@
 
 mod cases;
 mod commands;
+mod paging;
 mod random;
 mod reading;
 mod rig;

@@ -6,7 +6,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::backend::{Connection, Target, TlsOptions};
 use crate::capture::{self, Call, Context, Doubt, Effects, script};
-use crate::fetch::{self, Source};
+use crate::fetch::{self, Budget, Reading, Source};
 use crate::resp::{Cmd, Kind, Reply, encode, split};
 use crate::shadow::Shadow;
 use crate::testing::{Client, Flavor, Server, Value, now_ms, oracle, show};
@@ -19,6 +19,7 @@ pub struct Fetcher {
     runtime: Runtime,
     connection: Connection,
     pub source: Source,
+    budget: Budget,
 }
 
 impl Fetcher {
@@ -35,6 +36,7 @@ impl Fetcher {
             runtime,
             connection,
             source,
+            budget: Budget::default(),
         }
     }
 
@@ -50,13 +52,15 @@ impl Fetcher {
         keys: &[Vec<u8>],
         into: &mut Shadow,
     ) -> Result<Vec<(Vec<u8>, String)>, fetch::FetchError> {
-        self.runtime.block_on(fetch::keys(
-            &mut self.connection,
-            &self.source,
-            db,
-            keys,
-            into,
-        ))
+        let mut reading = Reading::new(self.source, db, keys.iter().map(Vec::as_slice));
+        let mut failures = Vec::new();
+        while let Some(part) =
+            (self.runtime).block_on(reading.next(&mut self.connection, &mut self.budget, into))?
+        {
+            let named = |(index, why): (usize, _)| (keys[index].clone(), why);
+            failures.extend(part.unreadable.into_iter().map(named));
+        }
+        Ok(failures)
     }
 
     pub fn libraries(&mut self, into: &mut Shadow) -> bool {

@@ -18,11 +18,12 @@ use super::stream::Event;
 use super::{Error, Keys, Range, Verdict, console, listing, say, text, time};
 use crate::backend::{Connection, Target};
 use crate::capture::Server;
-use crate::fetch::{self, FetchError, Source};
+use crate::fetch::{self, Budget, FetchError, Reading, Source, Usage};
 use crate::resp::{Cmd, Reply, parse_db};
 use crate::shadow::Shadow;
 
 const KEYS_PER_TRIP: usize = 256;
+const NAMES_PER_TRIP: usize = 1000;
 /// The log's time to catch up after each look. The last outlasts `--aof-postpone-flush`.
 const WAITS_MS: [u64; 3] = [50, 250, 2200];
 
@@ -40,6 +41,7 @@ struct Verifier<'a> {
     runtime: Runtime,
     connection: Connection,
     source: Source,
+    budget: Budget,
     dataset: Dataset,
     tolerance_ms: i64,
     suspects: Suspects,
@@ -58,6 +60,7 @@ pub fn run(path: &Path, target: &Target, tolerance_ms: i64) -> Result<Verdict, E
         runtime,
         connection,
         source,
+        budget: Budget::default(),
         dataset,
         tolerance_ms,
         suspects,
@@ -87,6 +90,8 @@ async fn identify(connection: &mut Connection, target: &Target) -> Result<Source
     Ok(Source {
         server: Server::from_info(info),
         cluster: memchr::memmem::find(info, b"cluster_enabled:1").is_some(),
+        usage: Usage::from_info(info),
+        has_named_user: connection.has_named_user(),
         clock_offset_ms: time::of_server(Reply::new(&clock)).map_or(0, |ms| ms - time::now_ms()),
     })
 }
@@ -168,12 +173,15 @@ impl Verifier<'_> {
     fn compare_unlogged(&mut self, db: u32) -> Result<(), Error> {
         let mut cursor = b"0".to_vec();
         loop {
-            let page = self.call(&[b"SCAN", &cursor, b"COUNT", b"1000"])?;
+            let count = self.budget.names.count(NAMES_PER_TRIP).to_string();
+            let page = self.call(&[b"SCAN", &cursor, b"COUNT", count.as_bytes()])?;
             let parts = Reply::new(&page)
                 .items()
                 .and_then(|mut parts| Some((parts.next()?.bytes()?, parts.next()?.items()?)));
             let (next, keys) =
                 parts.ok_or_else(|| self.refusal("SCAN", "its reply is malformed"))?;
+            let (seen, budget_bytes) = (keys.clone().count(), self.budget.bytes(self.source.usage));
+            self.budget.names.learn(seen, page.len(), budget_bytes);
             let keys = keys
                 .filter_map(Reply::bytes)
                 .filter(|key| self.dataset.shadow.get(db, key).is_none());
@@ -201,37 +209,46 @@ impl Verifier<'_> {
     /// `db` is selected already.
     fn compare(&mut self, db: u32, keys: &[Vec<u8>]) -> Result<(), Error> {
         for keys in keys.chunks(KEYS_PER_TRIP) {
-            self.catch_up()?;
-            let mut live = Shadow::default();
-            let fetched = self.runtime.block_on(fetch::keys(
-                &mut self.connection,
-                &self.source,
-                db,
-                keys,
-                &mut live,
-            ));
-            let unread = fetched.map_err(|error| self.fetch_error(error))?;
-            if let Some((key, cause)) = unread.iter().find(|(_, cause)| cause.contains("NOPERM")) {
-                return Err(self.refusal(&format!("to read {}", text::word(key)), cause));
-            }
-            let now_ms = time::now_ms() + self.source.clock_offset_ms;
-            for key in keys {
-                let logged = self.dataset.shadow.get(db, key);
-                if let Some(difference) =
-                    difference(logged, live.get(db, key), now_ms, self.tolerance_ms)
-                {
-                    self.suspect(Some(db), key, difference);
-                }
-            }
-            for (key, cause) in unread {
-                self.suspect(
-                    Some(db),
-                    &key,
-                    format!("cannot be read: {}", cause.escape_debug()),
-                );
-            }
+            // A value that changes between its pages is a suspect like any other that changes.
+            let names = keys.iter().map(Vec::as_slice);
+            let mut reading = Reading::new(self.source, db, names).accepting_torn();
+            while self.compare_part(db, keys, &mut reading)? {}
         }
         Ok(())
+    }
+
+    /// Returns whether any of `keys` were left to compare.
+    fn compare_part(
+        &mut self,
+        db: u32,
+        keys: &[Vec<u8>],
+        reading: &mut Reading,
+    ) -> Result<bool, Error> {
+        self.catch_up()?;
+        let mut live = Shadow::default();
+        let next = reading.next(&mut self.connection, &mut self.budget, &mut live);
+        let fetched = self.runtime.block_on(next);
+        let Some(part) = fetched.map_err(|error| self.fetch_error(error))? else {
+            return Ok(false);
+        };
+        let now_ms = time::now_ms() + self.source.clock_offset_ms;
+        for key in part.read.iter().map(|&index| &keys[index]) {
+            let logged = self.dataset.shadow.get(db, key);
+            if let Some(difference) =
+                difference(logged, live.get(db, key), now_ms, self.tolerance_ms)
+            {
+                self.suspect(Some(db), key, difference);
+            }
+        }
+        for (index, cause) in part.unreadable {
+            let key = &keys[index];
+            if cause.contains("NOPERM") {
+                return Err(self.refusal(&format!("to read {}", text::word(key)), cause));
+            }
+            let difference = format!("cannot be read: {}", cause.escape_debug());
+            self.suspect(Some(db), key, difference);
+        }
+        Ok(true)
     }
 
     fn compare_libraries(&mut self) -> Result<(), Error> {

@@ -1,6 +1,7 @@
 //! The fields of `INFO` that the proxy acts on.
 
 use crate::capture::Server;
+use crate::fetch::Usage;
 
 #[derive(Debug, Clone, Default)]
 pub struct Info {
@@ -10,6 +11,7 @@ pub struct Info {
     pub loading: bool,
     /// For a replica, the history that it follows.
     pub follows: Option<String>,
+    pub usage: Usage,
     pub evicted_keys: u64,
     /// In bytes, or 0 for no limit.
     pub maxmemory: usize,
@@ -24,6 +26,7 @@ pub struct Info {
 impl Info {
     pub fn parse(text: &[u8]) -> Self {
         let server = Server::from_info(text);
+        let usage = Usage::from_info(text);
         let text = String::from_utf8_lossy(text);
         let fields = || text.lines().filter_map(|line| line.split_once(':'));
         let field = |name: &str| {
@@ -47,6 +50,7 @@ impl Info {
             cluster: field("cluster_enabled") == "1",
             loading: field("loading") == "1",
             follows: (field("role") == "slave").then(|| field("master_replid").into()),
+            usage,
             evicted_keys: field("evicted_keys").parse().unwrap_or(0),
             evicts_by_use: field("maxmemory") != "0"
                 && (policy.ends_with("lru") || policy.ends_with("lfu")),

@@ -6,7 +6,7 @@ use super::refusal::SLOT_NOT_SERVED;
 use super::sweep::Goal;
 use super::{Control, Fault, Shared};
 use crate::aof::Reason;
-use crate::fetch::{self, Source};
+use crate::fetch::{self, Part, Reading, Source};
 use crate::mirror::Mirror;
 use crate::mirror::doubts::{Blame, Doubted};
 use crate::mirror::state::Hold;
@@ -116,27 +116,40 @@ impl<S: Shared> Control<'_, S> {
             server: self.info.server,
             cluster: self.info.cluster,
             clock_offset_ms: self.shared.with(|mirror| mirror.clock.offset_ms()),
+            usage: self.info.usage,
+            has_named_user: self.connection.has_named_user(),
         };
-        let keys: Vec<_> = batch.iter().map(|doubted| doubted.key.clone()).collect();
-        let mut truth = Shadow::default();
-        let sent = Instant::now();
-        let unreadable = match self.select(db).await? {
-            true => fetch::keys(&mut self.connection, &source, db, &keys, &mut truth).await?,
-            false => Vec::new(),
-        };
-        let drifted = self.shared.with(|mirror| {
-            let window = mirror.clock.window(sent, Instant::now());
-            let mut drifted = false;
-            for doubted in &batch {
-                if let Some((_, error)) = unreadable.iter().find(|(key, _)| *key == doubted.key) {
-                    mirror.put_off(doubted.clone(), error);
-                } else if mirror.reconcile(doubted, &truth, window) {
-                    drifted |=
-                        matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
+        let mut reading = Reading::new(source, db, batch.iter().map(|doubted| &doubted.key[..]));
+        let (has_db, mut drifted, mut torn) = (self.select(db).await?, false, Vec::new());
+        loop {
+            let (mut truth, sent) = (Shadow::default(), Instant::now());
+            let budget = &mut self.memory.budget;
+            let part = match has_db {
+                true => {
+                    reading
+                        .next(&mut self.connection, budget, &mut truth)
+                        .await?
                 }
+                false => Some(Part::all_absent(batch.len())),
+            };
+            let Some(part) = part else {
+                break;
+            };
+            self.shared.with(|mirror| {
+                let window = mirror.clock.window(sent, Instant::now());
+                for (index, error) in &part.unreadable {
+                    mirror.put_off(batch[*index].clone(), error);
+                }
+                for doubted in part.read.iter().map(|&index| &batch[index]) {
+                    drifted |= mirror.reconcile(doubted, &truth, window)
+                        && matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
+                }
+            });
+            torn.extend(part.torn);
+            if !has_db {
+                break;
             }
-            drifted
-        });
+        }
         if drifted {
             // One outside write suggests others, and only reports already on would have told.
             if !self.tracking.is_on() {
@@ -144,10 +157,10 @@ impl<S: Shared> Control<'_, S> {
             }
             self.tracking.need();
         }
-        let lost = batch
-            .into_iter()
-            .filter(|doubted| doubted.blame.reason == Reason::Lost && !doubted.blame.routine);
-        for mut doubted in lost.take(MAX_READ_AGAIN.saturating_sub(self.read_again.len())) {
+        let is_lost = |blame: &Blame| blame.reason == Reason::Lost && !blame.routine;
+        let again = (batch.into_iter().enumerate())
+            .filter(|(index, doubted)| is_lost(&doubted.blame) || torn.contains(index));
+        for (_, mut doubted) in again.take(MAX_READ_AGAIN.saturating_sub(self.read_again.len())) {
             doubted.blame.routine = true;
             self.read_again.push(doubted);
         }

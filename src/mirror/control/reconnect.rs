@@ -8,6 +8,7 @@ use super::info::Info;
 use super::no_login::wait_for_login;
 use super::{Control, Fault, Shared};
 use crate::backend::{Connection, Target};
+use crate::fetch::Budget;
 use crate::mirror::state::Hold;
 use crate::mirror::{Link, Mirror};
 
@@ -26,6 +27,7 @@ pub(super) struct Memory {
     pub emptiness: Emptiness,
     /// A check was under way or change reports were on, so something may have been missed.
     pub missed: bool,
+    pub budget: Budget,
     said: Vec<&'static str>,
 }
 

@@ -9,6 +9,7 @@ use super::read_back::BATCH_KEYS;
 use super::{Control, Fault, Shared};
 use crate::aof::{Gap, Reason};
 use crate::config::MirrorSettings;
+use crate::fetch::count_command;
 use crate::mirror::doubts::{Blame, Doubted};
 use crate::resp::Reply;
 use crate::shadow::{Entry, Type};
@@ -242,6 +243,7 @@ impl<S: Shared> Control<'_, S> {
         size: usize,
     ) -> Result<(u64, usize, Vec<Vec<u8>>), Fault> {
         self.select(db).await?;
+        let size = self.memory.budget.names.count(size);
         let (cursor, size) = (cursor.to_string(), size.to_string());
         let frame = self
             .require(&[b"SCAN", cursor.as_bytes(), b"COUNT", size.as_bytes()])
@@ -259,6 +261,9 @@ impl<S: Shared> Control<'_, S> {
         });
         let (cursor, found) =
             page.ok_or_else(|| Fault::Denied("SCAN: a reply of an unknown form".into()))?;
+        let budget = &mut self.memory.budget;
+        let budget_bytes = budget.bytes(self.info.usage);
+        budget.names.learn(found.len(), frame.len(), budget_bytes);
 
         let disturbs_eviction = self.info.evicts_by_use && !self.no_touch;
         let (mut keys, mut large) = (Vec::new(), Vec::new());
@@ -283,17 +288,11 @@ impl<S: Shared> Control<'_, S> {
     }
 
     async fn same_size(&mut self, db: u32, key: &[u8], kind: Type) -> Result<bool, Fault> {
-        let command: &[u8] = match kind {
-            Type::String => b"STRLEN",
-            Type::List => b"LLEN",
-            Type::Set => b"SCARD",
-            Type::ZSet => b"ZCARD",
-            Type::Hash => b"HLEN",
-            Type::Stream => b"XLEN",
-            Type::Opaque => return Ok(true),
+        let Some(command) = count_command(kind) else {
+            return Ok(true);
         };
         self.take_turn().await?;
-        let theirs = Reply::new(&self.call(&[command, key]).await?).int();
+        let theirs = Reply::new(&self.call(&[command.as_bytes(), key]).await?).int();
         let ours = self.shared.with(|mirror| {
             mirror
                 .store

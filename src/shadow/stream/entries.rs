@@ -140,6 +140,12 @@ impl Entries {
         self.bytes + self.blocks.len() * BLOCK_OVERHEAD_BYTES
     }
 
+    /// The size of the first block and the last.
+    pub fn end_blocks_bytes(&self) -> usize {
+        let ends = [self.blocks.first_key_value(), self.blocks.last_key_value()];
+        ends.iter().flatten().map(|end| end.1.bytes.len()).sum()
+    }
+
     pub fn last(&self) -> Option<Id> {
         self.blocks.last_key_value().map(|(_, block)| block.last)
     }

@@ -81,6 +81,11 @@ impl Stream {
         size_of::<Self>() + self.entries.memory_bytes() + self.groups_bytes
     }
 
+    /// The size of the first entry and the last, give or take a few kilobytes.
+    pub fn end_entries_bytes(&self) -> usize {
+        self.entries.end_blocks_bytes()
+    }
+
     pub fn last_id(&self) -> Id {
         self.last_id
     }
