@@ -7,6 +7,9 @@ pub struct Usage {
     pub used_bytes: usize,
     /// Zero for no limit.
     pub max_bytes: usize,
+    /// At the limit it drops keys, where another would refuse writes.
+    pub evicts: bool,
+    pub evicted_keys: usize,
 }
 
 impl Usage {
@@ -21,6 +24,8 @@ impl Usage {
         Usage {
             used_bytes: used.saturating_sub(number("mem_not_counted_for_evict")),
             max_bytes,
+            evicts: max_bytes > 0 && field("maxmemory_policy") != Some("noeviction"),
+            evicted_keys: number("evicted_keys"),
         }
     }
 

@@ -90,3 +90,4 @@ mod twins;
 mod user_files;
 mod verify;
 mod walkthrough;
+mod write_budget;

@@ -74,6 +74,8 @@ impl Scales {
 const FULL: Usage = Usage {
     used_bytes: 1 << 20,
     max_bytes: 1 << 20,
+    evicts: true,
+    evicted_keys: 0,
 };
 
 #[tokio::test]

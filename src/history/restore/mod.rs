@@ -1,7 +1,10 @@
 //! Rebuilds the dataset as it was, into a directory, a file or a server.
 
 mod files;
+mod libraries;
+mod room;
 mod server;
+mod staging;
 
 use std::path::{Path, PathBuf};
 
@@ -62,6 +65,14 @@ impl Selection<'_> {
         entry
             .deadline()
             .is_none_or(|deadline| deadline.at_ms.saturating_add(self.shift_ms) > self.now_ms)
+    }
+
+    /// Whether the key, or every one of its fields, is past its deadline by then.
+    fn has_expired_by(&self, entry: Entry, now_ms: i64) -> bool {
+        let then_ms = now_ms.saturating_sub(self.shift_ms);
+        let fields = entry.fields_due(then_ms).len();
+        entry.deadline().is_some_and(|at| at.at_ms <= then_ms)
+            || fields > 0 && fields == entry.len()
     }
 
     fn for_each(&self, visit: &mut dyn FnMut(u32, &[u8], Entry)) {

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::pieces::{self, ARGUMENT_BYTES, PIECE_BYTES};
 use crate::aof::Position;
-use crate::resp::encode;
+use crate::resp::{self, encode};
 
 /// Large enough to spread the cost of system calls, small enough to stay in the CPU's cache.
 const FULL_BYTES: usize = 128 << 10;
@@ -38,13 +39,23 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// A command without a position only builds a value, so a heavy one is cut into pieces.
     pub fn push(&mut self, route: Route, args: &[&[u8]]) {
-        let start = self.bytes.len();
-        encode::command(&mut self.bytes, args);
-        self.note(route, start);
+        let mut push = |args: &[&[u8]]| {
+            let start = self.bytes.len();
+            encode::command(&mut self.bytes, args);
+            self.note(route, start);
+        };
+        match route.position {
+            None => pieces::split(args, &mut push),
+            Some(_) => push(args),
+        }
     }
 
     pub fn push_frame(&mut self, route: Route, frame: &[u8]) {
+        if route.position.is_none() && frame.len() > PIECE_BYTES {
+            return self.push(route, &resp::split(frame));
+        }
         let start = self.bytes.len();
         self.bytes.extend_from_slice(frame);
         self.note(route, start);
@@ -83,6 +94,17 @@ impl Batch {
 
     pub fn is_full(&self) -> bool {
         self.bytes.len() >= FULL_BYTES
+    }
+
+    /// What a server holds for a command while it waits in a transaction.
+    pub(super) fn weight_of(&self, index: usize) -> usize {
+        let frame = self.frame(index);
+        let digits = frame
+            .iter()
+            .skip(1)
+            .take_while(|byte| byte.is_ascii_digit());
+        let args = digits.fold(0, |count, digit| count * 10 + usize::from(digit - b'0'));
+        frame.len() + args * ARGUMENT_BYTES
     }
 
     pub fn clear(&mut self) {

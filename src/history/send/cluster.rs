@@ -1,12 +1,40 @@
 //! Runs a batch on a cluster, keeping each slot's commands in order.
 
+use std::ops::Range;
+
+use hashbrown::HashMap;
+
+use super::batch::Command;
 use super::node::Outcome;
-use super::{Batch, OnReply, Remote};
+use super::{Batch, OnReply, PIECE_BYTES, Remote};
 use crate::history::Error;
 
+/// Each slot's commands become a transaction, so a round ends when one of those is heavy.
 pub(super) fn run(remote: &mut Remote, batch: &Batch, on_reply: OnReply) -> Result<(), Error> {
+    let (mut first, mut end, mut weights) = (0, 0, HashMap::<_, usize>::new());
+    for unit in batch.commands.chunk_by(Command::shares_transaction) {
+        let weight = weights.entry(unit[0].route.slot).or_default();
+        *weight += (end..end + unit.len())
+            .map(|index| batch.weight_of(index))
+            .sum::<usize>();
+        end += unit.len();
+        if *weight >= PIECE_BYTES || end == batch.len() {
+            run_round(remote, batch, first..end, on_reply)?;
+            weights.clear();
+            first = end;
+        }
+    }
+    Ok(())
+}
+
+fn run_round(
+    remote: &mut Remote,
+    batch: &Batch,
+    round: Range<usize>,
+    on_reply: OnReply,
+) -> Result<(), Error> {
     let slot = |index: usize| batch.commands[index].route.slot;
-    let mut order: Vec<usize> = (0..batch.len()).collect();
+    let mut order: Vec<usize> = round.collect();
     order.sort_by_key(|&index| slot(index));
     let (keyless, keyed) = order.split_at(order.partition_point(|&index| slot(index).is_none()));
     for master in if keyless.is_empty() {

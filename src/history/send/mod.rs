@@ -3,9 +3,11 @@
 mod batch;
 mod cluster;
 mod node;
+mod pieces;
 mod remote;
 
 pub use batch::{Batch, Route};
+pub use pieces::{PIECE_BYTES, split, weight};
 pub use remote::Remote;
 
 use node::Outcome;

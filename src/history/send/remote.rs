@@ -95,13 +95,19 @@ impl Remote {
         }
     }
 
-    pub(super) fn owner(&self, slot: Option<u16>) -> usize {
+    /// The node that serves a slot.
+    pub fn owner(&self, slot: Option<u16>) -> usize {
         slot.map_or(0, |slot| self.owners[usize::from(slot)])
     }
 
-    pub(super) fn masters(&self) -> Vec<usize> {
+    pub fn masters(&self) -> Vec<usize> {
         let serves = |&index: &usize| !self.is_cluster() || self.owners.contains(&index);
         (0..self.nodes.len()).filter(serves).collect()
+    }
+
+    /// One node's reply to one command, while no other is owed.
+    pub fn call(&mut self, node: usize, args: &[&[u8]]) -> Result<Bytes, Error> {
+        self.nodes[node].call(args)
     }
 
     /// Every master's reply to one command.
