@@ -65,10 +65,11 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// How many bytes of replies may be on their way.
+    /// How many bytes of replies may be on their way. `usage` is a moment old, and a reply takes
+    /// more memory than its length, so only a small share of what is free is counted on.
     pub fn bytes(&self, usage: Usage) -> usize {
         let allowed = MOST_BYTES.checked_shr(self.cuts).unwrap_or(0);
-        allowed.min(usage.free_bytes() / 4).max(LEAST_BYTES)
+        allowed.min(usage.free_bytes() / 8).max(LEAST_BYTES)
     }
 
     pub(super) fn is_allowed(&self, command: &str) -> Option<bool> {

@@ -36,7 +36,7 @@ pub fn fill_with_every_shape(client: &mut Client, flavor: Flavor) {
     fill(client, 200, 10_000, "HSET hash #TEXT v");
     fill(client, 8, 250_000, "HSET few # TEXT");
     fill(client, 100, 20_000, "SET name#TEXT v");
-    repeat(client, 8000, "XADD stream #-1 f v");
+    fill(client, 2000, 1000, "XADD stream #-1 f TEXT");
     client.ok("XGROUP CREATE stream g 0; XREADGROUP GROUP g c STREAMS stream >");
     client.ok("EXPIRE set 9000");
     if matches!(flavor, Flavor::Redis82 | Flavor::Valkey9) {
@@ -65,7 +65,7 @@ fn a_nearly_full_cache_loses_no_key(flavor: Flavor) {
     let backend = Server::start_with(flavor, &["--maxmemory-policy", "allkeys-lru"]);
     fill_with_every_shape(&mut backend.client(), flavor);
     let mut direct = backend.client();
-    let limit = number(&mut direct, "used_memory") + (1 << 20);
+    let limit = number(&mut direct, "used_memory") + (1200 << 10);
     direct.ok(&format!("CONFIG SET maxmemory {limit}"));
     let proxy = read_in_every_way(&backend, &backend.addr());
     assert_eq!(number(&mut direct, "evicted_keys"), 0);

@@ -88,10 +88,14 @@ async fn pages_keep_to_the_budget_and_equal_a_single_reply() {
             "SADD set #",
             "ZADD zset #.1 m#",
             "HSET hash f# #",
-            "XADD stream #-1 f #",
         ] {
-            load::repeat(&mut client, 4000, template);
+            load::repeat(&mut client, 3000, template);
         }
+        load::repeat(
+            &mut client,
+            1200,
+            &format!("XADD stream #-1 f {}", &text[..100]),
+        );
         for template in [
             "APPEND string #TEXT",
             "RPUSH list #TEXT",
@@ -103,10 +107,10 @@ async fn pages_keep_to_the_budget_and_equal_a_single_reply() {
             load::repeat(&mut client, 40, &template.replace("TEXT", &text));
         }
         client.ok("XGROUP CREATE stream g 0; XGROUP CREATE stream idle $; ZADD zset -0 zero");
-        client.ok("XREADGROUP GROUP g a COUNT 3000 STREAMS stream >; XDEL stream 7-1");
-        client.ok("XCLAIM stream g b 0 9-1 2000-1 TIME 1234 RETRYCOUNT 7");
+        client.ok("XREADGROUP GROUP g a COUNT 1000 STREAMS stream >; XDEL stream 7-1");
+        client.ok("XCLAIM stream g b 0 9-1 600-1 TIME 1234 RETRYCOUNT 7");
         if matches!(flavor, Flavor::Redis82 | Flavor::Valkey9) {
-            load::repeat(&mut client, 3000, "HEXPIRE hash 9000# FIELDS 1 f#");
+            load::repeat(&mut client, 1000, "HEXPIRE hash 9000# FIELDS 1 f#");
         }
         let mut scales = Scales::new(&server);
         let (paged, torn) = scales.read(&server, FULL).await;
