@@ -119,37 +119,36 @@ impl<S: Shared> Control<'_, S> {
             usage: self.info.usage,
             has_named_user: self.connection.has_named_user(),
         };
+        if !self.select(db).await? {
+            let absent = Part::all_absent(batch.len());
+            self.settle_part(&batch, &absent, &Shadow::default(), Instant::now());
+            return Ok(());
+        }
         let mut reading = Reading::new(source, db, batch.iter().map(|doubted| &doubted.key[..]));
-        let (has_db, mut drifted, mut torn) = (self.select(db).await?, false, Vec::new());
         loop {
             let (mut truth, sent) = (Shadow::default(), Instant::now());
-            let budget = &mut self.memory.budget;
-            let part = match has_db {
-                true => {
-                    reading
-                        .next(&mut self.connection, budget, &mut truth)
-                        .await?
-                }
-                false => Some(Part::all_absent(batch.len())),
-            };
-            let Some(part) = part else {
-                break;
-            };
-            self.shared.with(|mirror| {
-                let window = mirror.clock.window(sent, Instant::now());
-                for (index, error) in &part.unreadable {
-                    mirror.put_off(batch[*index].clone(), error);
-                }
-                for doubted in part.read.iter().map(|&index| &batch[index]) {
-                    drifted |= mirror.reconcile(doubted, &truth, window)
-                        && matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
-                }
-            });
-            torn.extend(part.torn);
-            if !has_db {
-                break;
+            let next = reading.next(&mut self.connection, &mut self.memory.budget, &mut truth);
+            match next.await? {
+                Some(part) => self.settle_part(&batch, &part, &truth, sent),
+                None => return Ok(()),
             }
         }
+    }
+
+    /// Repairs the keys of `batch` that `part` names, from what was asked for at `sent`.
+    fn settle_part(&mut self, batch: &[Doubted], part: &Part, truth: &Shadow, sent: Instant) {
+        let drifted = self.shared.with(|mirror| {
+            let window = mirror.clock.window(sent, Instant::now());
+            for (index, error) in &part.unreadable {
+                mirror.put_off(batch[*index].clone(), error);
+            }
+            let mut drifted = false;
+            for doubted in part.read.iter().map(|&index| &batch[index]) {
+                drifted |= mirror.reconcile(doubted, truth, window)
+                    && matches!(doubted.blame.reason, Reason::Drift | Reason::Contradiction);
+            }
+            drifted
+        });
         if drifted {
             // One outside write suggests others, and only reports already on would have told.
             if !self.tracking.is_on() {
@@ -158,12 +157,12 @@ impl<S: Shared> Control<'_, S> {
             self.tracking.need();
         }
         let is_lost = |blame: &Blame| blame.reason == Reason::Lost && !blame.routine;
-        let again = (batch.into_iter().enumerate())
-            .filter(|(index, doubted)| is_lost(&doubted.blame) || torn.contains(index));
-        for (_, mut doubted) in again.take(MAX_READ_AGAIN.saturating_sub(self.read_again.len())) {
+        let again = (part.read.iter())
+            .filter(|&index| is_lost(&batch[*index].blame) || part.torn.contains(index));
+        for &index in again.take(MAX_READ_AGAIN.saturating_sub(self.read_again.len())) {
+            let mut doubted = batch[index].clone();
             doubted.blame.routine = true;
             self.read_again.push(doubted);
         }
-        Ok(())
     }
 }
