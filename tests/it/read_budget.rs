@@ -65,7 +65,9 @@ fn a_nearly_full_cache_loses_no_key(flavor: Flavor) {
     let backend = Server::start_with(flavor, &["--maxmemory-policy", "allkeys-lru"]);
     fill_with_every_shape(&mut backend.client(), flavor);
     let mut direct = backend.client();
-    let limit = number(&mut direct, "used_memory") + (1200 << 10);
+    // Its figures for each new command would take most of the room. Redis 6.2 has none.
+    direct.run("CONFIG SET latency-tracking no");
+    let limit = number(&mut direct, "used_memory") + (800 << 10);
     direct.ok(&format!("CONFIG SET maxmemory {limit}"));
     let proxy = read_in_every_way(&backend, &backend.addr());
     assert_eq!(number(&mut direct, "evicted_keys"), 0);
@@ -144,7 +146,7 @@ fn a_value_that_always_costs_the_connection_is_named_and_the_rest_is_logged() {
     proxy.allow_warning("");
     proxy.spawn();
     proxy.wait_stderr("cannot be read in pages");
-    proxy.wait_stderr("in sync");
+    proxy.wait_stderr("checked every key");
     assert_eq!(proxy.client().ok("APPEND small w"), 2);
     assert_eq!(proxy.load_log(&backend).client().ok("GET small"), "vw");
 }
