@@ -305,6 +305,9 @@ fn define_client(out: &mut Vec<u8>, slot: usize, client: &Client) {
     out.push(b' ');
     let addr = client.addr.as_bytes();
     push_text(out, &addr[..addr.len().min(TEXT_LINE_BYTES)]);
+    if client.is_user_uncertain {
+        out.extend_from_slice(b" uncertain");
+    }
     out.extend_from_slice(b"\r\n");
     for (tag, text) in [(b"#CN:", &client.name), (b"#CU:", &client.user)] {
         for piece in text[..text.len().min(MAX_CLIENT_TEXT_BYTES)].chunks(TEXT_LINE_BYTES) {

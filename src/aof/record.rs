@@ -10,6 +10,8 @@ pub struct Client {
     pub addr: String,
     pub name: Vec<u8>,
     pub user: Vec<u8>,
+    /// Only the backend knew who it was logged in as. `user` is then empty.
+    pub is_user_uncertain: bool,
 }
 
 macro_rules! words {

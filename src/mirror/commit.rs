@@ -130,8 +130,7 @@ impl Commit<'_> {
             }
         }
         if effects.doubts_functions() || (failed.is_some() && call.cmd == Cmd::Function) {
-            self.mirror.doubts.functions = Some(self.blame(Reason::Command));
-            self.doubted = true;
+            self.doubt_functions();
         }
         if wrote || asked.is_some() {
             self.note_change(call, &keys);
@@ -277,6 +276,24 @@ impl Commit<'_> {
             self.mirror.doubts.add(db, key, &blame);
             self.doubted = true;
         }
+    }
+
+    /// Like [`Commit::doubt`], for keys that count as read back only if they differ.
+    pub fn check<'k>(&mut self, reason: Reason, keys: impl IntoIterator<Item = Key<'k>>) {
+        let blame = Blame {
+            routine: true,
+            ..self.blame(reason)
+        };
+        for (db, key) in keys {
+            self.mirror.doubts.add(db, key, &blame);
+            self.doubted = true;
+        }
+    }
+
+    /// Has the function libraries read back before the reply leaves.
+    pub fn doubt_functions(&mut self) {
+        self.mirror.doubts.functions = Some(self.blame_on(Reason::Command, b"FUNCTION"));
+        self.doubted = true;
     }
 
     /// For a call that may have written any key. `watched` says that [`Mirror::watch_next_call`]

@@ -76,6 +76,11 @@ impl Backend {
         self.writes(name).unwrap_or(true)
     }
 
+    /// Whether `COMMAND` has an entry of this name. It lists a renamed command under its old one.
+    pub fn lists(&self, name: &[u8]) -> bool {
+        self.writes(name).is_some()
+    }
+
     pub(super) fn writes(&self, name: &[u8]) -> Option<bool> {
         let name = name.get(..name.len().min(256))?.to_ascii_lowercase();
         self.other_commands.as_ref()?.get(name.as_slice()).copied()

@@ -117,7 +117,7 @@ impl Engine {
             (_, Some(Order::Rewrite)) => self.rewrite(false),
             (_, Some(Order::Info)) => local::bulk(&self.info()),
             (_, Some(Order::Get(patterns))) => {
-                self.config_get(patterns, self.clients[id].session.key.resp3)
+                self.config_get(patterns, self.clients[id].session.resp3)
             }
             (_, Some(Order::Set(pairs))) => self.config_set(id, pairs),
         };
@@ -149,7 +149,7 @@ impl Engine {
                     "NOPERM the backend lacks the command that grants this, so only the proxy's own backend user may",
                 )
             };
-            return (self.clients[id].session.key.user == allowed)
+            return (self.clients[id].session.login.user() == Some(allowed))
                 .then_some(())
                 .ok_or_else(error);
         }

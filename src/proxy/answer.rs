@@ -2,7 +2,7 @@
 
 use super::blocked::Blocked;
 use super::op::{Call, Probe, Role};
-use super::pubsub::is_subscription;
+use super::results::Outcome;
 use super::scripts::{Registry, Script};
 use super::session::{Session, sets_reply_mode};
 use crate::aof::Reason;
@@ -17,6 +17,7 @@ pub struct Afterwards {
     pub observed: bool,
     pub look_at_backend: bool,
     pub compare: bool,
+    pub refused_probe: bool,
     /// Backend IDs of parked clients to release, and whether with an error.
     pub unblock: Vec<(i64, bool)>,
 }
@@ -47,10 +48,15 @@ impl Answer<'_> {
                     self.doubt_script(cmd, &args);
                 }
             }
-            Role::Unknown if reply.is_error() => {}
-            Role::Unknown => {
-                self.commit
-                    .doubt_command(self.session.key.db, &call.frame, self.watched)
+            Role::Unknown | Role::Unlisted { .. } if reply.is_error_of("ERR unknown command") => {}
+            Role::Unknown | Role::Unlisted { .. } => {
+                if !reply.is_error() {
+                    (self.commit).doubt_command(self.session.db, &call.frame, self.watched);
+                }
+                if let Role::Unlisted { .. } = call.role {
+                    self.session.observe_renamed(&args, reply);
+                    self.afterwards.observed = true;
+                }
             }
         }
         self.out.extend_from_slice(reply.frame());
@@ -58,7 +64,7 @@ impl Answer<'_> {
 
     #[inline]
     fn write(&mut self, cmd: Cmd, call: &Call, args: &[&[u8]], reply: Reply, probe: Option<Reply>) {
-        let db = self.session.key.db;
+        let db = self.session.db;
         let mut untrimmed = Vec::new();
         if call.probe == Probe::Deferred {
             let entry = args
@@ -71,6 +77,8 @@ impl Answer<'_> {
                 entry.map_or(0, |entry| entry.len()) + added,
             );
         }
+        self.afterwards.refused_probe |=
+            probe.is_some_and(|probe| probe.is_error_of("NOPERM")) && !reply.is_error();
         let probe = probe.or((!untrimmed.is_empty()).then(|| Reply::new(&untrimmed)));
         self.commit.command(cmd, None);
         self.commit.call(
@@ -86,8 +94,8 @@ impl Answer<'_> {
     }
 
     fn wrapped(&mut self, cmd: Cmd, script: &Script, args: &[&[u8]], reply: Reply) {
-        let identity = script.identity(self.session.key.resp3);
-        let (commit, mut db) = (&mut self.commit, self.session.key.db);
+        let identity = script.identity(self.session.resp3);
+        let (commit, mut db) = (&mut self.commit, self.session.db);
         commit.command(cmd, Some(identity.sha));
         let outcome =
             script::unwrap(
@@ -118,7 +126,7 @@ impl Answer<'_> {
         self.scripts.ran_wrapped(identity.sha, reply, &outcome);
         if matches!(outcome, script::Outcome::Incomplete) {
             self.commit
-                .doubt(Reason::Script, cmd.keys(self.session.key.db, args));
+                .doubt(Reason::Script, cmd.keys(self.session.db, args));
             self.commit.doubt_everything();
         }
     }
@@ -126,7 +134,7 @@ impl Answer<'_> {
     fn doubt_script(&mut self, cmd: Cmd, args: &[&[u8]]) {
         self.commit.command(cmd, None);
         self.commit
-            .doubt(Reason::Script, cmd.keys(self.session.key.db, args));
+            .doubt(Reason::Script, cmd.keys(self.session.db, args));
         self.commit.doubt_unnamed(Reason::Script, self.watched);
     }
 
@@ -161,11 +169,9 @@ impl Answer<'_> {
                     .iter()
                     .any(|word| is(sub, word))
             }
-            _ if is_subscription(cmd) => {
-                self.session.subscriptions.follow(reply);
-            }
             _ => {
-                self.session.observe(cmd, args, reply);
+                let server = self.commit.mirror().backend.server;
+                self.session.observe(cmd, args, reply, server);
                 self.afterwards.observed = true;
             }
         }
@@ -180,33 +186,56 @@ impl Answer<'_> {
     pub fn exec<'r>(
         &mut self,
         calls: &[Call],
-        reply: Reply<'r>,
+        outcomes: &[Outcome<'r>],
         probes: impl Iterator<Item = Reply<'r>>,
         rewrite: &[u8],
     ) {
-        let Some(results) = reply.items() else {
-            return self.out.extend_from_slice(reply.frame());
-        };
-        if !lines_up(calls, results.clone()) {
-            for result in results {
-                self.session.subscriptions.follow(result);
-            }
-            (self.session.pinned, self.afterwards.observed) = (true, true);
-            calls.iter().for_each(|call| self.lose(call));
-            return self.out.extend_from_slice(reply.frame());
-        }
-        let probes = super::probes::rewind(calls, results.clone(), probes);
+        let results = outcomes.iter().filter_map(|outcome| outcome.result);
+        let probes = super::probes::rewind(calls, results, probes);
         let mut probes = Reply::each(&probes);
         encode::header(self.out, b'*', calls.len());
-        for (call, result) in calls.iter().zip(results) {
-            match call.role {
-                Role::Observed(Cmd::BgRewriteAof) => self.out.extend_from_slice(rewrite),
-                _ => self.call(
-                    call,
-                    result,
-                    (call.probe == Probe::Sent).then(|| probes.next()).flatten(),
-                ),
+        for (call, outcome) in calls.iter().zip(outcomes) {
+            for &extra in &outcome.extras {
+                self.session.subscriptions.follow(extra);
+                self.out.extend_from_slice(extra.frame());
             }
+            let probe = (call.probe == Probe::Sent).then(|| probes.next()).flatten();
+            match (&call.role, outcome.result) {
+                (Role::Observed(Cmd::BgRewriteAof), _) => self.out.extend_from_slice(rewrite),
+                (_, Some(result)) => self.call(call, result, probe),
+                (_, None) => {}
+            }
+            if outcome.is_suspect {
+                self.recheck(call);
+            }
+        }
+    }
+
+    /// For a call whose result may have been forged, and most likely was not.
+    fn recheck(&mut self, call: &Call) {
+        if let Some(cmd) = call.role.cmd().filter(|_| call.role.writes()) {
+            let args = split(&call.frame);
+            self.commit.command(cmd, None);
+            self.commit
+                .check(Reason::Script, cmd.keys(self.session.db, &args));
+        }
+    }
+
+    pub fn blur_all(&mut self, calls: &[Call]) {
+        let writes = calls.iter().any(|call| call.role.writes());
+        // A SELECT matters only for where the writes went.
+        (calls.iter().filter(|_| writes)).for_each(|call| self.blur(call));
+    }
+
+    /// For a call that was answered, by frames that cannot be told from those of its neighbours.
+    fn blur(&mut self, call: &Call) {
+        match call.role {
+            Role::Unwrapped { cmd, .. } => self.doubt_script(cmd, &split(&call.frame)),
+            Role::Write(Cmd::Function) => self.commit.doubt_functions(),
+            Role::Unknown | Role::Unlisted { may_write: true } => {
+                (self.commit).doubt_command(self.session.db, &call.frame, self.watched)
+            }
+            _ => self.lose(call),
         }
     }
 
@@ -214,7 +243,7 @@ impl Answer<'_> {
     pub fn lose(&mut self, call: &Call) {
         match call.role {
             Role::Write(cmd) => {
-                let keys = cmd.keys(self.session.key.db, &split(&call.frame));
+                let keys = cmd.keys(self.session.db, &split(&call.frame));
                 if keys.is_empty() {
                     self.commit.doubt_everything();
                 }
@@ -224,21 +253,11 @@ impl Answer<'_> {
             Role::Wrapped(..)
             | Role::Unwrapped { .. }
             | Role::Unknown
+            | Role::Unlisted { may_write: true }
             | Role::Observed(Cmd::Select) => self.commit.doubt_everything(),
-            Role::Read | Role::Observed(_) => {}
+            Role::Read | Role::Observed(_) | Role::Unlisted { .. } => {}
         }
     }
-}
-
-/// Whether `EXEC` gave one result for each call. A subscription gives one for each name, and some
-/// servers let a push frame take a result's place.
-fn lines_up<'r>(calls: &[Call], mut results: impl Iterator<Item = Reply<'r>>) -> bool {
-    let fits = |call: &Call| match (results.next(), call.role.cmd()) {
-        (None, _) => false,
-        (Some(_), Some(cmd)) if is_subscription(cmd) => split(&call.frame).len() == 2,
-        (Some(result), _) => !result.frame().starts_with(b">"),
-    };
-    calls.iter().all(fits) && results.next().is_none()
 }
 
 /// Whether the backend turned a script or function away before it began. An error from inside one

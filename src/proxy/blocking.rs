@@ -1,5 +1,6 @@
 //! Blocking commands wait in the proxy, since one that waited in the backend would hold the turn.
 
+use super::account::Extra;
 use super::attempt::{self, Form, Timeout};
 use super::blocked::Parked;
 use super::dispatch::{Done, Request};
@@ -46,18 +47,13 @@ impl Engine {
         }
         let client = &self.clients[id];
         // CLIENT UNBLOCK can name only a client that has a connection of its own.
-        if client.own_has_state && client.backend_id.is_none() && !client.session.asking {
+        if client.own.is_some() && client.backend_id.is_none() && !client.session.has_prefix {
             let own = self.own_route(id)?;
-            self.ask(
-                id,
-                own,
-                &encode::to_vec(&[b"CLIENT", b"ID"]),
-                1,
-                Task::BackendId,
-            );
+            // Unlike CLIENT ID, this needs no permission.
+            self.ask(id, own, &encode::to_vec(&[b"HELLO"]), 1, Task::BackendId);
             return None;
         }
-        let db = client.session.key.db;
+        let db = client.session.db;
         let timeout = cmd
             .timeout_at(request.args)
             .map(|at| Timeout::parse(cmd, request.args[at]));
@@ -73,7 +69,7 @@ impl Engine {
             attempt: None,
             waited: false,
             // An EXEC would use up its WATCH.
-            bare: client.session.watching || client.session.lacks_multi,
+            bare: client.session.watching || self.was_refused(id, Extra::Multi),
             unblocked: None,
             call: self.plan(id, request)?.0,
         };
@@ -163,7 +159,9 @@ impl Engine {
             .map_or(result, local::error);
         let reply = Reply::new(&result);
         let lacks_multi = form == Form::InMulti && replies.starts_with(b"-NOPERM");
-        self.clients[id].session.lacks_multi |= lacks_multi;
+        if lacks_multi {
+            self.note_refusal(id, Extra::Multi);
+        }
         // A full backend queues nothing in MULTI, though it lets a pop run.
         let is_full = form == Form::InMulti && reply.is_error_of("OOM");
         // Redis leaves a client waiting while its key holds another type.
@@ -230,7 +228,7 @@ impl Engine {
             parked.unblocked.get_or_insert(with_error);
             return;
         }
-        let reply = match (with_error, client.session.key.resp3) {
+        let reply = match (with_error, client.session.resp3) {
             (true, _) => local::error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
             (false, true) => b"_\r\n".into(),
             (false, false) => b"*-1\r\n".into(),

@@ -27,7 +27,7 @@ pub enum Wait {
     Nothing,
     Turn,
     Connection,
-    LoginSlot,
+    Login,
     Backend,
 }
 
@@ -48,8 +48,8 @@ pub struct Client {
 
     pub own: Option<UpstreamId>,
     pub own_used: Instant,
-    /// Its own connection has been used for more than a login check.
-    pub own_has_state: bool,
+    /// Its own connection has carried nothing but logins, each answered before the next was sent.
+    pub own_is_clean: bool,
     pub backend_id: Option<i64>,
     pub lane: Option<UpstreamId>,
     /// Its lane could not be opened, so it uses its own connection until then.
@@ -63,6 +63,8 @@ pub struct Client {
     window: usize,
     /// Nothing more is sent until everything in flight is answered.
     pub barrier: bool,
+    /// Its newest request in flight may yet need a fence.
+    pub may_need_fence: bool,
     /// What is in flight may wait in the backend for ever.
     pub blocks: bool,
     pub wait: Wait,
@@ -101,7 +103,7 @@ impl Client {
             output: Output::default(),
             own: None,
             own_used: now,
-            own_has_state: false,
+            own_is_clean: true,
             backend_id: None,
             lane: None,
             no_lane_until: None,
@@ -111,6 +113,7 @@ impl Client {
             bytes_in_flight: 0,
             window: 32,
             barrier: false,
+            may_need_fence: false,
             blocks: false,
             wait: Wait::Nothing,
             parked: None,
@@ -168,6 +171,14 @@ impl Client {
         Ok(())
     }
 
+    /// Puts requests back, ahead of those that have not been sent.
+    pub fn put_back(&mut self, requests: &[Bytes]) {
+        let mut input = BytesMut::new();
+        input.extend(requests.iter().cloned().chain(self.head.take()));
+        input.extend_from_slice(&self.input);
+        (self.input, self.scanner, self.starved) = (input, RequestScanner::default(), false);
+    }
+
     #[inline]
     pub fn take_input(&mut self, len: usize) -> Bytes {
         let taken = self.input.split_to(len).freeze();
@@ -182,11 +193,12 @@ impl Client {
 /// How the log names a client in this state. `issued` counts the identities so far.
 pub fn identity(issued: &mut u64, addr: String, session: &Session) -> Arc<aof::Client> {
     *issued += 1;
-    let (name, user) = (session.name.clone(), session.key.user.clone());
+    let user = session.login.user();
     Arc::new(aof::Client {
         id: *issued,
         addr,
-        name,
-        user,
+        name: session.name.clone(),
+        user: user.unwrap_or_default().into(),
+        is_user_uncertain: user.is_none(),
     })
 }

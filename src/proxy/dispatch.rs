@@ -2,12 +2,15 @@
 
 use bytes::Bytes;
 
+use super::account::Extra;
 use super::client::Wait;
 use super::engine::Engine;
+use super::fence::Framing;
+use super::hello;
 use super::login::Verdict;
 use super::op::{Call, Probe, Role, Task};
 use super::pubsub::is_subscription;
-use super::session::sets_reply_mode;
+use super::session::{Login, looks_like_reply_mode, sets_reply_mode};
 use super::turn::Needs;
 use super::{ClientId, local};
 use crate::capture;
@@ -16,6 +19,9 @@ use crate::resp::{Cmd, Kind, Limits, ProtocolError, encode, is, split};
 
 const NO_DEBUGGER: &str =
     "ERR the Lua debugger does not work through aofmirror; connect to the backend itself";
+
+const NO_RENAMED_REPLY_MODE: &str =
+    "ERR aofmirror cannot follow CLIENT REPLY under another name; connect to the backend itself";
 
 /// The request has been dealt with. `None` in its place means that it is to be tried again later.
 pub struct Done;
@@ -67,15 +73,16 @@ impl Engine {
         if client.tunnel {
             return self.tunnel_requests(id);
         }
-        if !client.admitted {
+        if matches!(client.session.login, Login::Unchecked) {
             self.pass_gate(id, true)?;
-            self.check_login(id);
+            self.check_for_password(id);
             return None;
         }
         let max_bulk_bytes = self.settings.proxy.proto_max_bulk_len as usize;
         if let Err(error) = client.scan(Limits {
             max_bulk_bytes,
-            logged_in: client.session.logged_in,
+            logged_in: client.session.is_logged_in()
+                || matches!(client.verdict, Some(Verdict::Passed)),
         }) {
             return self.protocol_error(id, &error);
         }
@@ -88,7 +95,7 @@ impl Engine {
         }
         client.verdict = None;
         client.facts.clear();
-        client.session.asking = false;
+        client.session.has_prefix = false;
         if client.parked.is_none() && !client.blocks && !client.muted {
             client.since.get_or_insert(self.now);
         }
@@ -100,9 +107,9 @@ impl Engine {
         if client.in_flight > 0 {
             client.barrier = true;
         } else if error.0.starts_with("unauthenticated") && client.verdict.is_none() {
-            // The backend may need no login at all.
+            // The password may have been lifted.
             self.pass_gate(id, false)?;
-            self.check_login(id);
+            self.check_for_password(id);
         } else {
             self.reject(id, "protocol", &format!("ERR {error}"));
         }
@@ -128,7 +135,7 @@ impl Engine {
     #[inline]
     fn dispatch(&mut self, id: ClientId, request: &Request) -> Option<Done> {
         let client = &self.clients[id];
-        let is_usual = client.session.logged_in
+        let is_usual = client.session.is_logged_in()
             && self.mirror.backend.link == Link::Up
             && !self.mirror.backend.busy;
         let refusal = if is_usual {
@@ -139,6 +146,15 @@ impl Engine {
         let in_multi = self.clients[id].session.multi.is_some();
         let outcome = match (refusal, request.known) {
             (Some(error), _) => self.reply(id, &error),
+            (_, None) if is_from_a_browser(request.args) => {
+                self.drain(id)?;
+                self.count_rejection("protocol");
+                self.begin_closing(id);
+                Some(Done)
+            }
+            (_, None) if looks_like_reply_mode(request.args) && self.is_unlisted(request) => {
+                self.reply(id, &local::error(NO_RENAMED_REPLY_MODE))
+            }
             _ if in_multi => self.dispatch_in_multi(id, request),
             (_, Some((cmd, Kind::Own))) => self.dispatch_own(id, cmd, request),
             (_, Some((cmd, Kind::Blocking))) => self.dispatch_blocking(id, cmd, request),
@@ -163,22 +179,29 @@ impl Engine {
     fn vet(&mut self, id: ClientId, request: &Request) -> Option<Option<Vec<u8>>> {
         let (cmd, kind) = request.known.unzip();
         let is_control = matches!(cmd, Some(Cmd::Mirror | Cmd::BgRewriteAof));
-        let needs_no_check = kind == Some(Kind::Own) && cmd != Some(Cmd::Multi) && !is_control;
-        let client = &self.clients[id];
-        let is_checked = client.verdict.is_some() || client.session.multi.is_some();
-        let is_unsure = !client.session.logged_in || self.mirror.backend.busy;
+        let is_rescue = kind == Some(Kind::Own) && cmd != Some(Cmd::Multi) && !is_control;
         self.pass_gate(id, true)?;
-        if is_unsure && !is_checked && !needs_no_check {
-            self.check_login(id);
-            return None;
+        let client = &self.clients[id];
+        let is_queued = client.session.multi.is_some();
+        // What the proxy only passes on is refused by the backend itself.
+        let is_passed_on = is_rescue || (kind == Some(Kind::Read) && cmd != Some(Cmd::Script));
+        match &client.verdict {
+            Some(Verdict::Refused(error)) if cmd.is_some() => return Some(Some(error.clone())),
+            Some(_) => {}
+            None if is_queued => {}
+            None if !client.session.is_logged_in() && !is_passed_on => {
+                self.check_for_password(id);
+                return None;
+            }
+            None if self.mirror.backend.busy && !is_rescue => {
+                self.drain(id)?;
+                let own = self.own_route(id)?;
+                self.ask(id, own, b"PING\r\n", 1, Task::BusyCheck);
+                return None;
+            }
+            None => {}
         }
-        if let Some(Verdict::Refused(error)) = &self.clients[id].verdict {
-            // Without a login a read goes over its own connection, and gets the very error it should.
-            let is_harmless =
-                !self.clients[id].session.logged_in && matches!(kind, Some(Kind::Read) | None);
-            return Some((!is_harmless && !needs_no_check).then(|| error.clone()));
-        }
-        self.pass_gate(id, needs_no_check)?;
+        self.pass_gate(id, is_rescue)?;
         Some(self.mirror.backend.turns_away(cmd).map(local::error))
     }
 
@@ -228,29 +251,72 @@ impl Engine {
                 (Role::Observed(cmd), stand_in)
             }
             Some((cmd, _)) => (Role::Write(cmd), None),
-            None if self.clients[id].session.logged_in
-                && self.mirror.backend.may_write(request.args.first()?) =>
-            {
-                (Role::Unknown, None)
+            // Servers that stop reading a name at the NUL would run a command unseen.
+            None if request.args.first()?.contains(&0) => {
+                (Role::Read, Some(disarmed(request.args)))
             }
+            // It may be AUTH under another name, but it cannot write.
+            None if matches!(self.clients[id].verdict, Some(Verdict::Refused(_))) => {
+                (Role::Unlisted { may_write: false }, None)
+            }
+            None if self.is_unlisted(request) => (Role::Unlisted { may_write: true }, None),
+            None if self.mirror.backend.may_write(request.args[0]) => (Role::Unknown, None),
             None => (Role::Read, None),
         };
-        Some((
-            Call {
-                frame: request.frame.clone(),
-                role,
-                probe: Probe::None,
+        let session = &self.clients[id].session;
+        let framing = match (&role, request.known) {
+            (Role::Wrapped(..), _) => Framing::Counted,
+            (Role::Unlisted { .. }, _) => Framing::Fenced,
+            (_, None) => Framing::FencedOnError,
+            // Some servers leave a failed login unanswered while they have a push to send.
+            (_, Some((Cmd::Auth | Cmd::Hello, _))) if session.gets_pushes() => Framing::Fenced,
+            (_, Some((cmd, _))) => Framing::of(cmd, request.args),
+        };
+        let call = Call {
+            frame: request.frame.clone(),
+            role,
+            probe: Probe::None,
+            // A script can give a status that looks like one of MONITOR's lines.
+            framing: match framing {
+                Framing::FencedOnError if session.monitoring => Framing::Fenced,
+                framing => framing,
             },
-            wire,
-        ))
+        };
+        Some((call, wire))
+    }
+
+    fn is_unlisted(&self, request: &Request) -> bool {
+        let name = request.args.first().copied().unwrap_or_default();
+        !self.mirror.backend.lists(name)
+    }
+
+    pub(super) fn was_refused(&self, id: ClientId, extra: Extra) -> bool {
+        (self.accounts).was_refused(&self.clients[id].identity.user, extra)
+    }
+
+    pub(super) fn note_refusal(&mut self, id: ClientId, extra: Extra) {
+        (self.accounts).note_refusal(&self.clients[id].identity.user, extra, self.now);
+    }
+
+    /// `None` until a request of this framing may follow what is in flight. Whatever is in flight
+    /// when a fence is sent gets its replies in one piece, so it must all be of the same sort.
+    #[inline]
+    pub(super) fn keep_apart(&mut self, id: ClientId, call: &Call) -> Option<()> {
+        let client = &self.clients[id];
+        match call.framing {
+            Framing::Counted if !client.may_need_fence => Some(()),
+            Framing::FencedOnError if !client.muted => Some(()),
+            _ => self.drain(id),
+        }
     }
 
     #[inline]
     fn dispatch_data(&mut self, id: ClientId, request: &Request) -> Option<Done> {
         let (mut call, wire) = self.plan(id, request)?;
         let bytes = wire.as_deref().unwrap_or(request.frame);
-        let route = match request.known {
-            Some(_) if !call.role.may_break_framing() => self.data_route(id, bytes.len())?,
+        self.keep_apart(id, &call)?;
+        let route = match call.framing {
+            Framing::Counted => self.data_route(id, bytes.len())?,
             _ => self.own_route(id)?,
         };
         let mut grant = None;
@@ -259,31 +325,31 @@ impl Engine {
                 return self.refuse(id, &text);
             }
             let mut needs = Needs::default();
-            self.add_needs(&mut needs, self.clients[id].session.key.db, &call);
+            self.add_needs(&mut needs, self.clients[id].session.db, &call);
             grant = Some(self.take_turn(id, route, needs)?);
         }
         // An unknown command may block, and a write behind it would hold the turn meanwhile.
         // And how a script is sent depends on what an earlier SCRIPT command has done.
         self.clients[id].barrier = matches!(request.known, None | Some((Cmd::Script, _)));
-        let probe = match call.role {
-            Role::Read => {
-                self.send(id, route, bytes, 1, Task::Forward, None);
+        let probe = match (&call.role, request.known) {
+            (Role::Read, Some((cmd, _))) => {
+                let task = match cmd {
+                    Cmd::Publish | Cmd::SPublish => Task::Forward,
+                    _ => Task::Read(call.frame),
+                };
+                self.send(id, route, bytes, 1, task, None);
                 return Some(Done);
             }
-            Role::Write(cmd) => capture::probe(cmd, request.args),
+            (&Role::Write(cmd), _) => {
+                capture::probe(cmd, request.args).filter(|_| !self.was_refused(id, Extra::XLen))
+            }
             _ => None,
         };
         if probe.is_some() {
             call.probe = Probe::Sent;
         }
-        self.send(
-            id,
-            route,
-            bytes,
-            1 + usize::from(probe.is_some()),
-            Task::Call(call),
-            grant,
-        );
+        let replies = 1 + usize::from(probe.is_some());
+        self.send(id, route, bytes, replies, Task::Call(call), grant);
         if let Some(probe) = probe {
             self.write_upstream(route, &encode::to_vec(&probe));
         }
@@ -297,6 +363,9 @@ impl Engine {
         request: &Request,
     ) -> Option<Done> {
         let args = request.args;
+        if self.clients[id].may_need_fence {
+            self.drain(id)?;
+        }
         let task = match cmd {
             Cmd::Quit => {
                 self.reply(id, &local::status("OK"))?;
@@ -305,8 +374,14 @@ impl Engine {
             }
             Cmd::Mirror | Cmd::BgRewriteAof => return self.dispatch_admin(id, cmd, request),
             Cmd::Multi if args.len() == 1 => match self.whole_transaction(id) {
-                Some(frames) => return self.dispatch_transaction(id, request.frame, &frames),
-                None => None,
+                Some(frames)
+                    if self
+                        .dispatch_transaction(id, request.frame, &frames)?
+                        .is_some() =>
+                {
+                    return Some(Done);
+                }
+                _ => None,
             },
             Cmd::Wait | Cmd::WaitAof if self.clients[id].wrote_on.is_some() => {
                 return self.dispatch_wait(id, request);
@@ -339,8 +414,22 @@ impl Engine {
             )),
             _ => None,
         };
-        let own = self.own_route(id)?;
         let (call, wire) = self.plan(id, request)?;
+        self.keep_apart(id, &call)?;
+        let own = self.own_route(id)?;
+        let (resp3, server) = (self.clients[id].session.resp3, self.mirror.backend.server);
+        if cmd == Cmd::Hello
+            && call.framing == Framing::Counted
+            && let Some((first, rest)) = hello::split_logins(args, resp3, server)
+        {
+            let frame = Bytes::from(first);
+            let call = Call {
+                frame: frame.clone(),
+                ..call
+            };
+            self.ask(id, own, &frame, 1, Task::PartialHello(call, rest.into()));
+            return Some(Done);
+        }
         self.clients[id].blocks = matches!(cmd, Cmd::XRead | Cmd::Wait | Cmd::WaitAof);
         self.ask(
             id,
@@ -351,6 +440,19 @@ impl Engine {
         );
         Some(Done)
     }
+}
+
+/// Servers hang up on these, in case a web page has been made to send commands.
+fn is_from_a_browser(args: &[&[u8]]) -> bool {
+    (args.first()).is_some_and(|name| is(name, "POST") || is(name, "Host:"))
+}
+
+/// The request under a name that no command has.
+fn disarmed(args: &[&[u8]]) -> Vec<u8> {
+    let name: Vec<u8> = (args[0].iter())
+        .map(|&byte| if byte == 0 { b'?' } else { byte })
+        .collect();
+    encode::to_vec(&[&[&name[..]], &args[1..]].concat())
 }
 
 /// The debugger has a protocol of its own, in which writes could not be followed.

@@ -48,7 +48,7 @@ impl Engine {
     /// Whether so many replies are unread that no more requests are sent.
     #[inline]
     pub(super) fn is_backed_up(&self, client: &Client) -> bool {
-        let limit = match client.session.logged_in {
+        let limit = match client.session.is_logged_in() {
             true => self.settings.proxy.client_output_buffer_limit / 4,
             false => READ_AHEAD_BYTES as u64,
         };
@@ -65,7 +65,7 @@ impl Engine {
             && client.closing.is_none()
             && (client.input.len() < READ_AHEAD_BYTES
                 || is_idle
-                || client.session.logged_in
+                || client.session.is_logged_in()
                     && (client.blocks || client.parked.is_some() || self.is_backed_up(client)))
     }
 
@@ -196,6 +196,8 @@ impl Engine {
         client.is_flushable = false;
         let sendable = client.output.sendable(released);
         let outcome = match &mut client.wire {
+            // Once it has the reply to its login, its password may be retired.
+            _ if client.wait == Wait::Login && client.closing.is_none() => return,
             _ if client.write_blocked => Ok((0, false)),
             Some(wire) => wire.write(sendable),
             None => Ok((sendable.len(), true)),

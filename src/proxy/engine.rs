@@ -12,9 +12,12 @@ use slab::Slab;
 use tokio::sync::mpsc;
 use tokio::time::Sleep;
 
+use super::account::{Account, Accounts};
 use super::blocked::Blocked;
 use super::client::{Client, Wait};
+use super::fence::Fences;
 use super::listener::Accepted;
+use super::login::Checks;
 use super::scripts::Registry;
 use super::session::LaneKey;
 use super::turn::Turn;
@@ -54,8 +57,10 @@ pub struct Engine {
     pub(super) turn: Turn,
     pub(super) blocked: Blocked,
     pub(super) scripts: Registry,
-    pub(super) logins_opening: usize,
-    pub(super) login_queue: VecDeque<ClientId>,
+    pub(super) accounts: Accounts,
+    pub(super) checks: Checks,
+    pub(super) spares: Vec<(Arc<Account>, UpstreamId)>,
+    pub(super) fences: Fences,
 
     /// Clients that may have something to send, or to be sent; and those whose replies are held.
     pub(super) runnable: VecDeque<ClientId>,
@@ -107,8 +112,10 @@ impl Engine {
             turn: Turn::default(),
             blocked: Blocked::default(),
             scripts,
-            logins_opening: 0,
-            login_queue: VecDeque::new(),
+            accounts: Accounts::default(),
+            checks: Checks::default(),
+            spares: Vec::new(),
+            fences: Fences::default(),
             runnable: VecDeque::new(),
             flushable: Vec::new(),
             holding: Vec::new(),
@@ -151,6 +158,7 @@ impl Engine {
         self.tokens = tokens;
         self.keep_time();
         self.dispatch_all();
+        self.send_checks();
         self.flush_upstreams();
         // This turn may itself have asked for a reconnect, whose failure must show as a change.
         self.follow_backend();
@@ -207,7 +215,6 @@ impl Engine {
 
     fn dispatch_all(&mut self) {
         self.blocked.follow(&mut self.mirror.store.touched);
-        self.fill_login_slots();
         // Those who have waited for the turn come before those who have only just been answered.
         self.pass_turn();
         while let Some(id) = self.runnable.pop_front() {
@@ -251,7 +258,7 @@ impl Engine {
             match link.0 {
                 Link::Down
                     if self.clients[id].wait == Wait::Backend
-                        && !self.clients[id].session.logged_in =>
+                        && !self.clients[id].session.is_logged_in() =>
                 {
                     self.reject(id, "backend_down", "ERR aofmirror cannot reach its backend");
                 }
@@ -259,7 +266,7 @@ impl Engine {
                 Link::Down if self.clients[id].output.is_held() && self.mirror.wants_quiet() => {
                     self.disconnect(id)
                 }
-                Link::Down if self.clients[id].session.logged_in => self.begin_closing(id),
+                Link::Down if self.clients[id].session.is_logged_in() => self.begin_closing(id),
                 _ => self.resume(id, Wait::Backend),
             }
         }
@@ -291,6 +298,7 @@ impl Engine {
             self.tend_connections();
             self.end_lingering();
             self.end_unfinished_reply();
+            self.accounts.tidy(self.now);
         }
     }
 

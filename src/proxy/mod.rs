@@ -5,6 +5,7 @@
 //! `replies` and `answer`, which commit it to the mirror, and waits in the client's `output`
 //! until the log has it.
 
+mod account;
 mod admin;
 mod answer;
 mod attempt;
@@ -14,15 +15,20 @@ mod client;
 mod dispatch;
 mod downstream;
 mod engine;
+mod fence;
+mod hello;
+mod lanes;
 mod listener;
 mod local;
 mod login;
 mod op;
 mod output;
+mod pairing;
 mod probes;
 mod pubsub;
 mod replicas;
 mod replies;
+mod results;
 mod routes;
 mod scripts;
 mod serve;

@@ -6,6 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::ClientId;
+use super::fence::Framing;
 use super::scripts::{Question, Script};
 use crate::resp::Cmd;
 
@@ -14,6 +15,7 @@ pub struct Call {
     pub frame: Bytes,
     pub role: Role,
     pub probe: Probe,
+    pub framing: Framing,
 }
 
 pub enum Role {
@@ -31,24 +33,18 @@ pub enum Role {
     },
     /// A command that the proxy does not know, and that may write.
     Unknown,
+    /// One that the backend does not list either, so it may be any command under another name.
+    Unlisted {
+        may_write: bool,
+    },
 }
 
 impl Role {
     #[inline]
     pub fn writes(&self) -> bool {
-        !matches!(self, Role::Read | Role::Observed(_))
-    }
-
-    /// Some servers put a script's error text on the wire unescaped. Wrapping prevents that; any
-    /// other script could shift the replies of a whole lane.
-    #[inline]
-    pub fn may_break_framing(&self) -> bool {
-        matches!(
+        !matches!(
             self,
-            Role::Unwrapped { .. }
-                | Role::Observed(
-                    Cmd::Eval | Cmd::EvalSha | Cmd::EvalRo | Cmd::EvalShaRo | Cmd::FCallRo
-                )
+            Role::Read | Role::Observed(_) | Role::Unlisted { may_write: false }
         )
     }
 
@@ -58,7 +54,7 @@ impl Role {
             | Role::Write(cmd)
             | Role::Wrapped(cmd, _)
             | Role::Unwrapped { cmd, .. } => Some(cmd),
-            Role::Read | Role::Unknown => None,
+            Role::Read | Role::Unknown | Role::Unlisted { .. } => None,
         }
     }
 }
@@ -75,6 +71,10 @@ pub enum Probe {
 
 pub enum Task {
     Forward,
+    /// A read on a lane, which can be sent again if the lane closes.
+    Read(Bytes),
+    /// The first login of a `HELLO` that has several, and the `HELLO` for the rest.
+    PartialHello(Call, Bytes),
     /// The call's reply, then its probe's.
     Call(Call),
     /// A call that should be answered with `QUEUED`.
@@ -93,14 +93,32 @@ pub enum Task {
     Replicate,
     /// A slice of a `WAIT` that began at this time, on a lane.
     Wait(Bytes, Instant),
-    LoginCheck {
-        opened: bool,
-    },
+    BusyCheck,
     ScriptQuestion(Question),
     /// The `MULTI` in which this control command's permission is tested.
     PermitBegin(Bytes),
     Permit(Bytes),
     BackendId,
+}
+
+impl Task {
+    pub fn calls(&self) -> &[Call] {
+        match self {
+            Task::Call(call) => std::slice::from_ref(call),
+            Task::Exec(calls) | Task::Transaction(calls) => calls,
+            _ => &[],
+        }
+    }
+
+    #[inline]
+    pub fn framing(&self) -> Framing {
+        match self {
+            Task::Call(call) => call.framing,
+            Task::Exec(calls) | Task::Transaction(calls) => super::results::framing(calls),
+            Task::Subscribe(cmd, _) => Framing::of(*cmd, &[]),
+            _ => Framing::Counted,
+        }
+    }
 }
 
 pub struct Op {
@@ -114,6 +132,7 @@ pub struct Op {
     /// `CLIENT REPLY` has turned this reply off.
     pub muted: bool,
     pub grant: Option<Grant>,
+    pub framing: Framing,
 }
 
 /// Leave to send a write.

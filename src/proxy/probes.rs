@@ -18,7 +18,10 @@ pub fn add_probes(calls: &mut [Call], bytes: &mut Vec<u8>) -> usize {
     let mut probes = Vec::new();
     // What a probe of each key is worth, given the calls after the current one.
     let mut later: HashMap<&[u8], Probe> = HashMap::new();
-    for Call { frame, role, probe } in calls.iter_mut().rev() {
+    for Call {
+        frame, role, probe, ..
+    } in calls.iter_mut().rev()
+    {
         let cmd = match *role {
             Role::Observed(Cmd::Select | Cmd::Auth | Cmd::Hello)
             | Role::Write(Cmd::FlushAll | Cmd::FlushDb | Cmd::SwapDb) => break,
@@ -26,7 +29,9 @@ pub fn add_probes(calls: &mut [Call], bytes: &mut Vec<u8>) -> usize {
             | Role::Observed(_)
             | Role::Write(Cmd::XAck | Cmd::XClaim | Cmd::XGroup | Cmd::Persist) => continue,
             Role::Write(cmd) => cmd,
-            Role::Wrapped(..) | Role::Unwrapped { .. } | Role::Unknown => break,
+            Role::Wrapped(..) | Role::Unwrapped { .. } | Role::Unknown | Role::Unlisted { .. } => {
+                break;
+            }
         };
         let args = split(frame);
         let Some(command) = capture::probe(cmd, &args) else {

@@ -4,7 +4,7 @@ use super::session::Session;
 use crate::resp::{Cmd, Reply};
 
 /// How many channels, patterns and shard channels a client is subscribed to.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Subscriptions([i64; 3]);
 
 /// A frame that answers no request by itself.
@@ -51,10 +51,21 @@ impl Subscriptions {
     }
 }
 
+/// Whether this has the form of a message in RESP2.
+pub fn is_message(frame: Reply) -> bool {
+    let kind = frame.items().and_then(|mut parts| parts.next()?.bytes());
+    matches!(kind, Some(b"message" | b"pmessage" | b"smessage"))
+}
+
+/// Whether this has the form of something that the backend sends unasked.
+pub fn is_push(frame: Reply) -> bool {
+    matches!(frame.frame(), [b'>', ..] | [b'+', b'0'..=b'9', ..]) || is_message(frame)
+}
+
 /// `subscribing` says that the next reply is owed to a subscription command.
 pub fn classify(session: &mut Session, frame: Reply, subscribing: bool) -> Option<Push> {
     // RESP2 has no push type, but a subscriber may send nothing whose reply looks like one.
-    let may_be_push = !session.key.resp3 && (subscribing || session.subscriptions.any());
+    let may_be_push = !session.resp3 && (subscribing || session.subscriptions.any());
     match frame.frame() {
         [b'>', ..] => Some(
             session
@@ -62,10 +73,8 @@ pub fn classify(session: &mut Session, frame: Reply, subscribing: bool) -> Optio
                 .follow(frame)
                 .map_or(Push::Message, Push::Notice),
         ),
-        [b'*', ..] if may_be_push => match frame.items()?.next()?.bytes()? {
-            b"message" | b"pmessage" | b"smessage" => Some(Push::Message),
-            _ => session.subscriptions.follow(frame).map(Push::Notice),
-        },
+        [b'*', ..] if may_be_push && is_message(frame) => Some(Push::Message),
+        [b'*', ..] if may_be_push => session.subscriptions.follow(frame).map(Push::Notice),
         [b'+', b'0'..=b'9', ..] if session.monitoring => Some(Push::Message),
         _ => None,
     }

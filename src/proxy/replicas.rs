@@ -8,7 +8,7 @@ use super::dispatch::{Done, Request};
 use super::engine::Engine;
 use super::op::{Op, Task};
 use super::{ClientId, UpstreamId};
-use crate::resp::{Args, Reply, encode, parse_int, split};
+use crate::resp::{Args, Cmd, Limits, Reply, encode, parse_int, split};
 
 /// Clients that wait on the same lane take turns of this length.
 const WAIT_SLICE_MS: i64 = 100;
@@ -101,12 +101,31 @@ impl Engine {
         self.clients[id].tunnel
     }
 
+    /// A replica only reports its progress. Anything else would run with nobody reading the reply.
     pub(super) fn tunnel_requests(&mut self, id: ClientId) -> Option<Done> {
-        let own = self.clients[id]
-            .own
-            .filter(|&own| self.upstreams[own].output.len() == 0)?;
-        let bytes = self.clients[id].input.split();
-        self.write_upstream(own, &bytes);
+        let client = &mut self.clients[id];
+        let own = (client.own).filter(|&own| self.upstreams[own].output.len() == 0)?;
+        // While it loads, a replica sends bare line breaks as a sign of life.
+        let mut reports = Vec::from_iter((!client.input.is_empty()).then_some(b'\n'));
+        let limits = Limits {
+            max_bulk_bytes: 1 << 10,
+            logged_in: true,
+        };
+        let mut is_replica = true;
+        while is_replica {
+            is_replica = client.scan(limits).is_ok();
+            let Some(frame) = client.head.take() else {
+                break;
+            };
+            let cmd = split(&frame).first().and_then(|name| Cmd::lookup(name));
+            is_replica = matches!(cmd, Some(Cmd::ReplConf | Cmd::Ping));
+            reports.extend(frame.iter().filter(|_| is_replica));
+        }
+        self.write_upstream(own, &reports);
+        if !is_replica {
+            self.count_rejection("protocol");
+            self.disconnect(id);
+        }
         None
     }
 }

@@ -1,11 +1,13 @@
 //! Finishes an op once all its replies are in, or once they never will be.
 
+use super::account::Extra;
 use super::answer::{Afterwards, Answer};
 use super::client::identity;
 use super::engine::Engine;
+use super::login::Verdict;
 use super::op::{Call, Op, Probe, Role, Task};
-use super::session::sets_reply_mode;
-use super::{ClientId, UpstreamId, admin};
+use super::session::{Login, sets_reply_mode};
+use super::{ClientId, UpstreamId, admin, results};
 use crate::aof::Unit;
 use crate::resp::{Cmd, Reply, split};
 
@@ -18,7 +20,7 @@ impl Engine {
         self.count_done(&op);
         let (only, mut each) = (Reply::new(replies), Reply::each(replies));
         match std::mem::replace(&mut op.task, Task::Forward) {
-            Task::Forward | Task::Subscribe(..) | Task::Replicate => {
+            Task::Forward | Task::Read(_) | Task::Subscribe(..) | Task::Replicate => {
                 self.clients[id].output.push(replies)
             }
             Task::Call(call) => {
@@ -29,8 +31,15 @@ impl Engine {
                 self.answer(&op, Unit::Single, |answer| answer.call(&call, reply, probe));
                 op.muted = op.muted && self.is_still_muted(id, &call);
             }
+            Task::PartialHello(call, rest) => {
+                self.answer(&op, Unit::Single, |answer| answer.call(&call, only, None));
+                if !only.is_error() {
+                    op.muted = true;
+                    self.clients[id].head = Some(rest);
+                }
+            }
             Task::Queue(call) => self.queued(id, call, only),
-            Task::Exec(calls) => self.executed(&op, &calls, each.collect()),
+            Task::Exec(calls) => self.executed(&op, &calls, replies),
             Task::Transaction(calls) => self.transacted(&op, &calls, replies),
             Task::Abort(error) => {
                 self.clients[id].session.end_transaction();
@@ -38,20 +47,25 @@ impl Engine {
             }
             Task::Attempt => self.attempted(&op, replies),
             Task::Wait(frame, began) => self.waited(id, route, frame, began, only),
-            Task::LoginCheck { opened } => {
-                if opened {
-                    self.free_login_slot();
-                }
-                op.muted = false;
-                self.login_checked(id, only);
+            Task::BusyCheck => {
+                self.clients[id].verdict = Some(match only.is_error_of("BUSY") {
+                    true => Verdict::Refused(replies.into()),
+                    false => Verdict::Passed,
+                })
             }
             Task::ScriptQuestion(question) => {
+                if only.is_error_of("NOPERM") {
+                    self.note_refusal(id, question.command());
+                }
                 self.scripts
                     .answered(&question, only, &mut self.clients[id].facts)
             }
             Task::PermitBegin(frame) => self.test_permit(id, route, frame, only),
             Task::Permit(frame) => self.permit_tested(id, &frame, each),
-            Task::BackendId => self.clients[id].backend_id = Some(only.int().unwrap_or(-1)),
+            Task::BackendId => {
+                let backend_id = only.field("id").and_then(Reply::int);
+                self.clients[id].backend_id = Some(backend_id.unwrap_or(-1));
+            }
         }
         let client = &mut self.clients[id];
         if op.muted {
@@ -96,11 +110,12 @@ impl Engine {
     }
 
     #[inline]
-    fn count_done(&mut self, op: &Op) {
+    pub(super) fn count_done(&mut self, op: &Op) {
         let client = &mut self.clients[op.client];
         client.in_flight -= 1;
         client.bytes_in_flight -= op.bytes;
         client.blocks &= client.in_flight > 0;
+        client.may_need_fence &= client.in_flight > 0;
         self.turn.in_flight -= usize::from(op.grant.is_some());
     }
 
@@ -152,6 +167,9 @@ impl Engine {
         if afterwards.look_at_backend {
             self.mirror.look_at_backend();
         }
+        if afterwards.refused_probe {
+            self.note_refusal(op.client, Extra::XLen);
+        }
         if afterwards.compare {
             self.mirror.compare_soon();
         }
@@ -161,27 +179,42 @@ impl Engine {
     }
 
     /// Takes a client off a lane, and out of an identity, that its session no longer fits.
-    fn follow_session(&mut self, id: ClientId) {
+    pub(super) fn follow_session(&mut self, id: ClientId) {
+        self.verify_login(id);
         let client = &mut self.clients[id];
-        client.lane = self
-            .lanes
-            .get(&client.session.key)
-            .copied()
-            .filter(|_| client.session.logged_in);
         let (old, session) = (&client.identity, &client.session);
+        client.lane = (session.lane_key()).and_then(|key| self.lanes.get(&key).copied());
+        let user = session.login.user();
+        let is_same_user = user == (!old.is_user_uncertain).then_some(&old.user[..]);
+        if matches!(session.login, Login::Claimed(_)) {
+            return;
+        }
         // A WAIT must not run under the login that made the write.
-        client
-            .wrote_on
-            .take_if(|_| !session.logged_in || old.user != session.key.user);
-        if old.name != session.name || old.user != session.key.user {
+        (client.wrote_on).take_if(|_| !session.is_logged_in() || !is_same_user);
+        if old.name != session.name || !is_same_user {
             self.mirror.store.log.forget_client(old.id);
             client.identity = identity(&mut self.identities, old.addr.clone(), session);
+        }
+        if matches!(session.login, Login::Unchecked) {
+            self.check_for_password(id);
         }
     }
 
     fn queued(&mut self, id: ClientId, call: Call, reply: Reply) {
         let client = &mut self.clients[id];
         client.output.push(reply.frame());
+        if !reply.is_error() && reply.frame() != b"+QUEUED\r\n" {
+            // It was EXEC, DISCARD or RESET under another name.
+            if client
+                .session
+                .multi
+                .take()
+                .is_some_and(|queued| !queued.calls.is_empty())
+            {
+                self.mirror.compare_soon();
+            }
+            return self.lose_pairing(id);
+        }
         if let Some(queued) = client.session.multi.as_mut().filter(|_| !reply.is_error()) {
             queued.bytes += call.frame.len() + size_of::<Call>();
             // A copy, so that a small call does not keep a whole read buffer alive.
@@ -192,23 +225,42 @@ impl Engine {
         }
     }
 
-    fn executed(&mut self, op: &Op, calls: &[Call], replies: Vec<Reply>) {
-        let Some((&reply, rest)) = replies.split_first() else {
-            return;
+    /// `replies` may end in messages, if the transaction has subscribed.
+    fn executed(&mut self, op: &Op, calls: &[Call], replies: &[u8]) {
+        let session = &mut self.clients[op.client].session;
+        session.end_transaction();
+        let is_regular = op.framing != super::fence::Framing::Fenced;
+        let mut frames = Reply::each(replies);
+        // An irregular reply has only the first line of an array.
+        let reply = if is_regular { frames.next() } else { None };
+        let Some(mut results) = reply.unwrap_or(Reply::new(replies)).items() else {
+            let refusal = reply.map_or(replies, Reply::frame);
+            return self.clients[op.client].output.push(refusal);
         };
-        self.clients[op.client].session.end_transaction();
-        let rewrites = calls
+        let outcomes = results::pair(calls, &mut results, session.subscriptions, session.resp3);
+        let ends_well = |results: &crate::resp::Items| {
+            let mut rest = results.clone();
+            rest.all(super::pubsub::is_push) && rest.rest().is_empty()
+        };
+        let Some(outcomes) = outcomes.filter(|_| ends_well(&results)) else {
+            self.answer(op, Unit::Transaction, |answer| answer.blur_all(calls));
+            return self.lose_pairing(op.client);
+        };
+        let added: Vec<_> = frames.filter(|_| is_regular).collect();
+        let permit = &added[added.len().saturating_sub(admin::REWRITE_PERMIT_REPLIES)..];
+        let rewrite = match calls
             .iter()
             .any(|call| call.role.cmd() == Some(Cmd::BgRewriteAof))
-            && reply.items().is_some();
-        let permit = &rest[rest.len().saturating_sub(admin::REWRITE_PERMIT_REPLIES)..];
-        let rewrite = if rewrites {
-            self.rewrite_after_exec(op.client, permit)
-        } else {
-            Vec::new()
+        {
+            true => self.rewrite_after_exec(op.client, permit),
+            false => Vec::new(),
         };
         self.answer(op, Unit::Transaction, |answer| {
-            answer.exec(calls, reply, rest.iter().copied(), &rewrite)
+            answer.exec(calls, &outcomes, added.iter().copied(), &rewrite);
+            for push in results {
+                answer.session.subscriptions.follow(push);
+                answer.out.extend_from_slice(push.frame());
+            }
         });
     }
 
@@ -226,9 +278,6 @@ impl Engine {
                 self.clients[op.client].output.push(reply.frame());
             }
         }
-        let reply = next();
-        self.answer(op, Unit::Transaction, |answer| {
-            answer.exec(calls, reply, each, b"")
-        });
+        self.executed(op, calls, each.rest());
     }
 }

@@ -3,17 +3,48 @@
 //! The state itself lives on the client's own backend connection. This copy changes only when the
 //! backend has said yes.
 
+use std::sync::Arc;
+
+use super::account::{Account, DEFAULT_USER};
+use super::hello;
 use super::op::Call;
 use super::pubsub::Subscriptions;
+use crate::capture::Server;
 use crate::resp::{Cmd, Reply, is, parse_db};
 
-const DEFAULT_USER: &[u8] = b"default";
+/// Who a client is.
+#[derive(Default)]
+pub enum Login {
+    /// It is new or has sent `RESET`, and the backend has yet to say whether it needs a password.
+    #[default]
+    Unchecked,
+    /// The backend wants a password that it has not given.
+    Required,
+    /// Its own connection has accepted these credentials, and another has yet to.
+    Claimed(Account),
+    /// Accepted on a connection that had carried nothing else of any client's.
+    Verified(Arc<Account>),
+    /// Only the backend knows, so it stays on its own connection.
+    Uncertain,
+}
 
-/// Clients that agree on all of this can share a lane. The database is part of it so that a lane
-/// never depends on a `SELECT` that an ACL could refuse.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+impl Login {
+    /// The user that the client's commands run as, if that is known.
+    pub fn user(&self) -> Option<&[u8]> {
+        match self {
+            Login::Unchecked | Login::Required => Some(DEFAULT_USER),
+            Login::Verified(account) => Some(&account.user),
+            Login::Claimed(_) | Login::Uncertain => None,
+        }
+    }
+}
+
+/// Clients that agree on all of this can share a lane. The password is part of it, so a lane
+/// carries only those who gave what it was opened with. The database is, so that a lane never
+/// depends on a `SELECT` that an ACL could refuse.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct LaneKey {
-    pub user: Vec<u8>,
+    pub account: Arc<Account>,
     pub resp3: bool,
     pub db: u32,
 }
@@ -27,91 +58,87 @@ pub struct Queued {
     pub loaded: Vec<[u8; 40]>,
 }
 
+#[derive(Default)]
 pub struct Session {
-    pub key: LaneKey,
-    /// Kept to open a lane as this user.
-    pub password: Option<Vec<u8>>,
-    /// The backend has run a command for this very client.
-    pub logged_in: bool,
+    pub login: Login,
+    pub resp3: bool,
+    pub db: u32,
     pub name: Vec<u8>,
     pub multi: Option<Queued>,
     pub subscriptions: Subscriptions,
     pub monitoring: bool,
+    pub tracking: bool,
     pub watching: bool,
-    pub asking: bool,
+    /// `ASKING` or `CLIENT CACHING` has set a flag that the next command on the connection uses up.
+    pub has_prefix: bool,
     pub replies_off: bool,
     pub skip_reply: bool,
     /// A mode is set that changes how data commands behave.
     pub pinned: bool,
-    /// The backend has refused this user a `MULTI`.
-    pub lacks_multi: bool,
-}
-
-impl Default for Session {
-    fn default() -> Self {
-        Self {
-            key: LaneKey {
-                user: DEFAULT_USER.into(),
-                resp3: false,
-                db: 0,
-            },
-            password: None,
-            logged_in: false,
-            name: Vec::new(),
-            multi: None,
-            subscriptions: Subscriptions::default(),
-            monitoring: false,
-            watching: false,
-            asking: false,
-            replies_off: false,
-            skip_reply: false,
-            pinned: false,
-            lacks_multi: false,
-        }
-    }
 }
 
 impl Session {
+    #[inline]
+    pub fn is_logged_in(&self) -> bool {
+        !matches!(self.login, Login::Unchecked | Login::Required)
+    }
+
     /// Whether even data commands must use the client's own connection.
     #[inline]
     pub fn needs_own(&self) -> bool {
-        !self.logged_in
+        !matches!(self.login, Login::Verified(_))
             || self.pinned
             || self.watching
-            || self.asking
-            || self.monitoring
+            || self.has_prefix
             || self.multi.is_some()
-            || self.subscriptions.any()
+            || self.gets_pushes()
+    }
+
+    /// Whether the backend may send frames that no request has asked for.
+    #[inline]
+    pub fn gets_pushes(&self) -> bool {
+        self.monitoring || self.tracking || self.subscriptions.any()
+    }
+
+    pub fn lane_key(&self) -> Option<LaneKey> {
+        let Login::Verified(account) = &self.login else {
+            return None;
+        };
+        Some(LaneKey {
+            account: account.clone(),
+            resp3: self.resp3,
+            db: self.db,
+        })
     }
 
     /// Follows a command that the backend has run on the client's own connection.
-    pub fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply) {
-        if reply.is_error() {
-            // Older servers keep the login of a HELLO whose later option fails, and do not say so.
-            let logs_in = cmd == Cmd::Hello && args.iter().any(|arg| is(arg, "AUTH"));
-            self.pinned |= logs_in && reply.is_error_of("ERR");
-            return;
-        }
-        // Only for commands that no server, present or future, can run without a login.
-        self.logged_in |= matches!(
-            cmd,
-            Cmd::Auth | Cmd::Hello | Cmd::Select | Cmd::Watch | Cmd::Asking
-        );
+    pub fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply, server: Server) {
         match (cmd, &args[1..]) {
-            (Cmd::Auth, [password]) => self.log_in(DEFAULT_USER, password),
-            (Cmd::Auth, [user, password]) => self.log_in(user, password),
-            (Cmd::Hello, [version, options @ ..]) => self.hello(version, options),
-            (Cmd::Select, [db]) => self.key.db = parse_db(db).unwrap_or(self.key.db),
+            (Cmd::Hello, [_, ..]) => self.hello(args, reply, server),
+            _ if reply.is_error() => {}
+            (Cmd::Auth, [password]) => self.claim(Account::new(DEFAULT_USER, password)),
+            (Cmd::Auth, [user, password]) => self.claim(Account::new(user, password)),
+            (Cmd::Select, [db]) => self.db = parse_db(db).unwrap_or(self.db),
             (Cmd::Client, [sub, rest @ ..]) => self.client(sub, rest),
             (Cmd::Reset, _) => *self = Self::default(),
             (Cmd::Multi, _) => self.multi = Some(Queued::default()),
             (Cmd::Discard, _) => self.end_transaction(),
             (Cmd::Watch, _) => self.watching = true,
             (Cmd::Unwatch, _) => self.watching = false,
-            (Cmd::Asking, _) => self.asking = true,
+            (Cmd::Asking, _) => self.has_prefix = true,
             (Cmd::Monitor, _) => self.monitoring = true,
             (Cmd::ReadOnly, _) => self.pinned = true,
             _ => {}
+        }
+    }
+
+    /// Follows a command that the backend knows under a name of the operator's choosing, and
+    /// that the proxy cannot look up.
+    pub fn observe_renamed(&mut self, args: &[&[u8]], reply: Reply) {
+        let may_be_auth = reply.is_ok() && matches!(args.len(), 2 | 3);
+        let may_be_hello = args.iter().skip(2).any(|arg| is(arg, "AUTH"));
+        if may_be_auth || may_be_hello || reply.frame() == b"+RESET\r\n" {
+            self.login = Login::Uncertain;
         }
     }
 
@@ -119,24 +146,24 @@ impl Session {
         (self.multi, self.watching) = (None, false);
     }
 
-    fn log_in(&mut self, user: &[u8], password: &[u8]) {
-        (self.key.user, self.password) = (user.into(), Some(password.into()));
+    fn claim(&mut self, account: Account) {
+        // Its lane would need a SELECT that the new user may not be allowed.
+        self.pinned |= self.db != 0 && self.login.user() != Some(&account.user);
+        self.login = Login::Claimed(account);
     }
 
-    fn hello(&mut self, version: &[u8], mut options: &[&[u8]]) {
-        self.key.resp3 = version == b"3";
-        loop {
-            options = match options {
-                [option, user, password, rest @ ..] if is(option, "AUTH") => {
-                    self.log_in(user, password);
-                    rest
-                }
-                [option, name, rest @ ..] if is(option, "SETNAME") => {
-                    self.name = name.to_vec();
-                    rest
-                }
-                _ => return,
-            };
+    fn hello(&mut self, args: &[&[u8]], reply: Reply, server: Server) {
+        let changes = hello::changes(args, reply, server);
+        if !reply.is_error() {
+            self.resp3 = args[1] == b"3";
+        }
+        if let Some(name) = changes.name {
+            self.name = name.into();
+        }
+        match changes.account {
+            _ if changes.is_ambiguous => self.login = Login::Uncertain,
+            Some(account) => self.claim(account),
+            None => {}
         }
     }
 
@@ -146,7 +173,9 @@ impl Session {
             [name] if is(sub, "SETNAME") => self.name = name.to_vec(),
             [mode] if is(sub, "REPLY") && is(mode, "SKIP") => self.skip_reply = true,
             [mode] if is(sub, "REPLY") => self.replies_off = is(mode, "OFF"),
-            [mode, ..] if is_any(&["TRACKING", "NO-TOUCH", "IMPORT-SOURCE"]) => {
+            [_] if is(sub, "CACHING") => self.has_prefix = true,
+            [mode, ..] if is(sub, "TRACKING") => self.tracking = is(mode, "ON"),
+            [mode, ..] if is_any(&["NO-EVICT", "NO-TOUCH", "IMPORT-SOURCE"]) => {
                 self.pinned |= is(mode, "ON")
             }
             modes if is(sub, "CAPA") => {
@@ -159,6 +188,11 @@ impl Session {
 
 /// Whether this is `CLIENT REPLY`, which the proxy carries out itself: it needs every reply.
 pub fn sets_reply_mode(cmd: Cmd, args: &[&[u8]]) -> bool {
-    matches!((cmd, args), (Cmd::Client, [_, sub, mode])
+    cmd == Cmd::Client && looks_like_reply_mode(args)
+}
+
+/// The same, whatever the command is called.
+pub fn looks_like_reply_mode(args: &[&[u8]]) -> bool {
+    matches!(args, [_, sub, mode]
         if is(sub, "REPLY") && ["ON", "OFF", "SKIP"].iter().any(|word| is(mode, word)))
 }

@@ -3,13 +3,15 @@
 
 use bytes::Bytes;
 
+use super::account::Extra;
 use super::dispatch::{Done, Request, starts_debugger};
 use super::engine::Engine;
+use super::fence::Framing;
 use super::op::{Call, Task};
 use super::probes::add_probes;
 use super::routes::MAX_LANE_REQUEST_BYTES;
 use super::turn::Needs;
-use super::{ClientId, admin, local};
+use super::{ClientId, admin, local, results};
 
 use crate::resp::{self, Cmd, Kind, Limits, RequestScanner, encode, split};
 
@@ -49,38 +51,42 @@ impl Engine {
         Some(ends.into_iter().map(|range| whole.slice(range)).collect())
     }
 
+    /// `Some(None)` if the transaction turns out to need the client's own connection.
     pub(super) fn dispatch_transaction(
         &mut self,
         id: ClientId,
         multi: &[u8],
         frames: &[Bytes],
-    ) -> Option<Done> {
+    ) -> Option<Option<Done>> {
         let (exec, queued) = frames.split_last()?;
         let (mut calls, mut kinds, mut bytes) = (Vec::new(), Vec::new(), multi.to_vec());
         for frame in queued {
             let args = split(frame);
             let request = Request::new(frame, &args);
             let (call, wire) = self.plan(id, &request)?;
+            if call.framing != Framing::Counted {
+                return Some(None);
+            }
             bytes.extend_from_slice(wire.as_deref().unwrap_or(frame));
             calls.push(call);
             kinds.push(request.known);
         }
         bytes.extend_from_slice(exec);
-        let route = match calls.iter().any(|call| call.role.may_break_framing()) {
-            true => self.own_route(id)?,
-            false => self.data_route(id, 0)?,
-        };
+        let route = self.data_route(id, 0)?;
         let grant = match self.needs_of(id, &calls) {
             Some(needs) => Some(self.take_turn(id, route, needs)?),
             None => None,
         };
-        let replies = calls.len() + 2 + add_probes(&mut calls, &mut bytes);
+        let mut replies = calls.len() + 2;
+        if !self.was_refused(id, Extra::XLen) {
+            replies += add_probes(&mut calls, &mut bytes);
+        }
         self.send(id, route, &bytes, replies, Task::Transaction(calls), grant);
         self.clients[id].take_input(frames.iter().map(Bytes::len).sum());
         for known in kinds.into_iter().chain([Some((Cmd::Exec, Kind::Own))]) {
             self.count_command(known);
         }
-        Some(Done)
+        Some(Some(Done))
     }
 
     /// `None` if none of the calls writes.
@@ -89,7 +95,7 @@ impl Engine {
         for call in calls.iter().filter(|call| call.role.writes()) {
             self.add_needs(
                 needs.get_or_insert_default(),
-                self.clients[id].session.key.db,
+                self.clients[id].session.db,
                 call,
             );
         }
@@ -151,10 +157,16 @@ impl Engine {
         client.barrier = true;
         let mut calls = std::mem::take(client.session.multi.as_mut()?).calls;
         let mut bytes = request.frame.to_vec();
-        let mut replies = 1 + add_probes(&mut calls, &mut bytes);
-        if calls
-            .iter()
-            .any(|call| call.role.cmd() == Some(Cmd::BgRewriteAof))
+        let mut replies = 1;
+        // What the proxy adds could not be told from the rest of an irregular reply.
+        let is_regular = results::framing(&calls) != Framing::Fenced;
+        if is_regular && !self.was_refused(id, Extra::XLen) {
+            replies += add_probes(&mut calls, &mut bytes);
+        }
+        if is_regular
+            && calls
+                .iter()
+                .any(|call| call.role.cmd() == Some(Cmd::BgRewriteAof))
         {
             bytes.extend_from_slice(admin::REWRITE_PERMIT);
             replies += admin::REWRITE_PERMIT_REPLIES;

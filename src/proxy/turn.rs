@@ -41,7 +41,7 @@ impl Engine {
                 likely_to_run: true,
                 ..
             } => (needs.read_back, needs.watch) = (true, true),
-            Role::Unknown => {
+            Role::Unknown | Role::Unlisted { .. } => {
                 needs.read_back = true;
                 needs.watch |= !self.mirror.backend.names_keys();
             }

@@ -7,15 +7,15 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::engine::Engine;
+use super::fence::{Fence, Framing};
+use super::login::{Checker, Spare};
 use super::op::{Grant, Op, Task};
 use super::output::Output;
-use super::pubsub::{self, Push};
-
 use super::wire::{KEPT_BYTES, READS_PER_TURN, Token, Wire};
 use super::{ClientId, UpstreamId};
 use crate::backend::Stream;
 use crate::mirror::Ticket;
-use crate::resp::{Reply, ReplyScanner, split};
+use crate::resp::{Cmd, Reply, ReplyScanner, split};
 use crate::shadow::WARM_KEYS;
 
 /// Messages are left in the backend, under its own limits, while this much is unread.
@@ -27,6 +27,8 @@ const UNFINISHED_REPLY: Duration = Duration::from_secs(3);
 pub enum Owner {
     Lane,
     Client(ClientId),
+    Checker(Checker),
+    Spare(Spare),
 }
 
 type Connecting = Pin<Box<dyn Future<Output = io::Result<Stream>> + Send>>;
@@ -43,13 +45,16 @@ pub struct Upstream {
     pub ops: VecDeque<Op>,
     /// Replies still owed to a lane's login.
     pub setup: usize,
+    pub has_replied: bool,
     /// Clients that wait for it to open.
     pub waiters: Vec<ClientId>,
     /// The start of a reply.
     input: Vec<u8>,
     scanner: ReplyScanner,
     /// The replies so far of an op that needs several.
-    gathered: Vec<u8>,
+    pub gathered: Vec<u8>,
+    /// Once one is sent, everything ahead of its reply belongs to the ops in flight.
+    pub fence: Option<Fence>,
     /// When something was last read, and the backend's count of heartbeats then.
     last_read: Option<(Instant, u64)>,
     read_paused: bool,
@@ -64,10 +69,12 @@ impl Upstream {
             output: Output::default(),
             ops: VecDeque::new(),
             setup: 0,
+            has_replied: false,
             waiters: Vec::new(),
             input: Vec::new(),
             scanner: ReplyScanner::default(),
             gathered: Vec::new(),
+            fence: None,
             last_read: None,
             read_paused: false,
             is_flushable: false,
@@ -107,6 +114,14 @@ impl Engine {
         client.route = to;
         client.in_flight += 1;
         client.bytes_in_flight += bytes.len();
+        let framing = task.framing();
+        let is_login =
+            |call: &super::op::Call| matches!(call.role.cmd(), Some(Cmd::Auth | Cmd::Hello));
+        client.own_is_clean &= client.own != Some(to)
+            || matches!(&task, Task::Call(call) | Task::PartialHello(call, _) if is_login(call));
+        client.may_need_fence = framing == Framing::FencedOnError;
+        // A fence would cover the requests behind a muted one too.
+        client.barrier |= client.may_need_fence && client.muted;
         let op = Op {
             client: id,
             task,
@@ -115,8 +130,12 @@ impl Engine {
             sent: self.now,
             muted: client.muted,
             grant,
+            framing,
         };
         self.upstreams[to].ops.push_back(op);
+        if framing == Framing::Fenced {
+            self.send_fence(id, to);
+        }
         self.resume_reading(to);
     }
 
@@ -161,7 +180,7 @@ impl Engine {
         }
     }
 
-    /// A server can be made to send a reply that never ends, such as an `EXEC` short of a result.
+    /// A reply may never end: a module's can be short of an item, and a fence can go unanswered.
     /// If that client's write holds the turn, every other writer would wait with it.
     pub(super) fn end_unfinished_reply(&mut self) {
         let holder = self
@@ -215,9 +234,8 @@ impl Engine {
         let mut scratch = std::mem::take(&mut self.scratch);
         let outcome = self.read_upstream(id, &mut scratch);
         self.scratch = scratch;
-        match outcome {
-            Err(cause) => self.lose(id, &cause),
-            Ok(()) => self.retire_if_spare(id),
+        if let Err(cause) = outcome {
+            self.lose(id, &cause);
         }
     }
 
@@ -267,7 +285,7 @@ impl Engine {
             self.mirror
                 .store
                 .shadow
-                .warm(self.clients[op.client].session.key.db, keys);
+                .warm(self.clients[op.client].session.db, keys);
         }
     }
 
@@ -285,81 +303,21 @@ impl Engine {
             {
                 return Ok(bytes.len());
             }
+            if self.upstreams[id].fence.is_some() {
+                match self.consume_fenced(id, &bytes[at..])? {
+                    Some(len) => at += len,
+                    None => break,
+                }
+                continue;
+            }
             let scanned = self.upstreams[id].scanner.scan(&bytes[at..]);
             let Some(len) = scanned.map_err(|error| error.to_string())? else {
                 break;
             };
-            self.frame(id, Reply::new(&bytes[at..at + len]))?;
-            at += len;
+            if self.frame(id, Reply::new(&bytes[at..at + len]))? {
+                at += len;
+            }
         }
         Ok(at)
-    }
-
-    #[inline]
-    fn frame(&mut self, id: UpstreamId, frame: Reply) -> Result<(), String> {
-        let upstream = &mut self.upstreams[id];
-        match upstream.owner {
-            Owner::Client(client) => {
-                if self.pass_push(client, id, frame) {
-                    return Ok(());
-                }
-            }
-            Owner::Lane if upstream.setup > 0 => return self.lane_setup_reply(id, frame),
-            Owner::Lane if frame.frame().starts_with(b">") => return Ok(()),
-            Owner::Lane => {}
-        }
-        let upstream = &mut self.upstreams[id];
-        let Some(op) = upstream.ops.pop_front_if(|op| op.replies == 1) else {
-            upstream
-                .ops
-                .front_mut()
-                .ok_or("the backend sent a reply that nothing asked for")?
-                .replies -= 1;
-            upstream.gathered.extend_from_slice(frame.frame());
-            return Ok(());
-        };
-        if upstream.gathered.is_empty() {
-            self.complete(id, op, frame.frame());
-        } else {
-            let mut gathered = std::mem::take(&mut upstream.gathered);
-            gathered.extend_from_slice(frame.frame());
-            self.complete(id, op, &gathered);
-            gathered.clear();
-            gathered.shrink_to(KEPT_BYTES);
-            self.upstreams[id].gathered = gathered;
-        }
-        Ok(())
-    }
-
-    /// Passes on a frame that is not the reply to the next op. Returns whether it was one.
-    fn pass_push(&mut self, id: ClientId, own: UpstreamId, frame: Reply) -> bool {
-        let (client, ops) = (&mut self.clients[id], &mut self.upstreams[own].ops);
-        let subscribing = matches!(
-            ops.front(),
-            Some(Op {
-                task: Task::Subscribe(..),
-                ..
-            })
-        );
-        let push = pubsub::classify(&mut client.session, frame, subscribing);
-        if push.is_none() && !ops.is_empty() {
-            return false;
-        }
-        client.output.push(frame.frame());
-        let is_last = |op: &mut Op| match &mut op.task {
-            Task::Subscribe(cmd, left) if push == Some(Push::Notice(*cmd)) => match left {
-                Some(left) => {
-                    *left -= 1;
-                    *left == 0
-                }
-                None => client.session.subscriptions.none_for(*cmd),
-            },
-            _ => false,
-        };
-        match ops.pop_front_if(is_last) {
-            Some(op) => self.complete(own, op, b""),
-            None => self.check_backlog(id, frame.frame().len()),
-        }
-        true
     }
 }

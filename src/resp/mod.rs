@@ -12,7 +12,7 @@ mod table;
 
 pub use glob::glob_match;
 pub use keys::Key;
-pub use reply::Reply;
+pub use reply::{Items, Reply};
 pub use request::{Args, Limits, Request, RequestScanner, split, split_words};
 pub use scan::ReplyScanner;
 pub use table::{Cmd, Kind};
@@ -57,9 +57,14 @@ pub fn parse_db(text: &[u8]) -> Option<u32> {
     u32::try_from(parse_int(text)?).ok()
 }
 
-/// Whether `arg` is the keyword `word`, in any letter case.
+/// Whether `arg` is the keyword `word`, in any letter case. Servers compare keywords as C strings,
+/// so nothing behind a NUL counts.
+#[inline]
 pub fn is(arg: &[u8], word: &str) -> bool {
-    arg.eq_ignore_ascii_case(word.as_bytes())
+    arg.split_at_checked(word.len())
+        .is_some_and(|(head, rest)| {
+            matches!(rest, [] | [0, ..]) && head.eq_ignore_ascii_case(word.as_bytes())
+        })
 }
 
 #[cfg(test)]

@@ -127,6 +127,13 @@ impl std::fmt::Debug for Reply<'_> {
 #[derive(Clone)]
 pub struct Items<'a>(&'a [u8]);
 
+impl<'a> Items<'a> {
+    /// The bytes that have not been taken.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+}
+
 impl<'a> Iterator for Items<'a> {
     type Item = Reply<'a>;
 

@@ -39,7 +39,9 @@ impl ReplyScanner {
                     len += usize::try_from(length()?).map_or(0, |data| data + 2);
                     0
                 }
-                b'*' | b'~' | b'>' => length()?.max(0),
+                // Some servers put a push inside a reply, where it is none of the items.
+                b'>' => length()?.max(0) + i64::from(self.at > 0),
+                b'*' | b'~' => length()?.max(0),
                 b'%' => length()?.max(0) * 2,
                 // Attributes belong to the value after them.
                 b'|' => length()?.max(0) * 2 + 1,
@@ -76,9 +78,10 @@ mod tests {
 
     #[test]
     fn every_kind_of_reply_ends_at_its_last_byte() {
-        let replies: [&[u8]; 8] = [
+        let replies: [&[u8]; 9] = [
             b"-ERR a rather long line\r\n",
             b"$-1\r\n",
+            b"*2\r\n:1\r\n>1\r\n+push\r\n:2\r\n",
             b"*-1\r\n",
             b"$4\r\n\r\n\r\n\r\n",
             b"*3\r\n*0\r\n_\r\n*1\r\n,1.5\r\n",

@@ -191,7 +191,7 @@ impl Cmd {
         let mut slot = first_slot(name);
         loop {
             let cmd = BY_NAME[slot]?;
-            if is(name, cmd.name()) {
+            if name.eq_ignore_ascii_case(cmd.name().as_bytes()) {
                 return Some(cmd);
             }
             slot = (slot + 1) % SLOTS;

@@ -249,7 +249,7 @@ fn ipv6_loopback_and_unix_sockets_count_as_local() {
 #[test]
 fn a_reply_that_never_ends_does_not_hold_up_other_writers() {
     let (backend, mut proxy) = pair(Flavor::Redis82);
-    proxy.allow_warning("half a reply");
+    proxy.allow_warning("cannot be paired");
     backend.client().ok("ACL SETUSER app on >pw ~* +@all");
     let mut client = proxy.client();
     client.ok("MULTI; INCR n; AUTH app wrong");

@@ -44,14 +44,14 @@ fn waiters_that_may_not_use_multi_do_not_hold_up_writers() {
     proxy.client().ok("RPUSH q3 job");
     assert_eq!(workers[3].read().words(), "q3 job");
     proxy.assert_captured(&backend);
-    // Each waited in the backend once, before the proxy knew; and then came the one pop.
+    // The first waited in the backend once, before the proxy knew; and then came the one pop.
     let stats = backend.client().ok("INFO commandstats").text();
     let line = stats
         .lines()
         .find(|line| line.starts_with("cmdstat_blpop:"))
         .unwrap();
     assert!(
-        line.contains("calls=41,") && line.ends_with("failed_calls=20"),
+        line.contains("calls=41,") && line.ends_with("failed_calls=39"),
         "{line}"
     );
 }

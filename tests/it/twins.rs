@@ -49,7 +49,9 @@ impl Twins {
             let mut clients = self.clients();
             for line in session.split("; ") {
                 let [through, direct] = clients.each_mut().map(|client| {
-                    client.start(line);
+                    client.send(&Vec::from_iter(
+                        line.split(' ').map(|word| word.replace('~', " ")),
+                    ));
                     show(&[without_id(client.read_raw())])
                 });
                 assert_eq!(through, direct, "{line} in {session}");

@@ -255,6 +255,7 @@ impl Parser {
         client.addr += &percent_decode(words.next()?).decode_utf8_lossy();
         client.name.clear();
         client.user.clear();
+        client.is_user_uncertain = words.any(|word| word == b"uncertain");
         Some(())
     }
 

@@ -68,6 +68,7 @@ fn random_file(seed: u64, records: usize, longest: usize) -> (Vec<u8>, Vec<Strin
     let mut rng = Rng::with_seed(seed);
     let client = |id| Client {
         id,
+        is_user_uncertain: id % 2 == 1,
         addr: ["", "[::1]:80", "/run/a b%20\n"][rng.usize(..3)].into(),
         name: random_bytes(&mut rng, longest.min(MAX_CLIENT_TEXT_BYTES)),
         user: random_bytes(&mut rng, 9),
@@ -157,6 +158,7 @@ fn stock_servers_load_random_records_whatever_their_clients_are_called() {
         addr: "\n".repeat(9000),
         name: vec![0xff; 9000],
         user: vec![b'\r'; 9000],
+        is_user_uncertain: true,
     };
     let mut encoder = Encoder::resume(bytes.len() as u64);
     encoder.begin(i64::MAX, Unit::Transaction);
@@ -366,6 +368,7 @@ fn a_declared_length_allocates_nothing() {
 fn a_run_of_sets_takes_under_a_quarter_more_than_in_redis() {
     let client = |id| Client {
         id,
+        is_user_uncertain: false,
         addr: format!("127.0.0.1:{}", 50_000 + id),
         user: b"default".to_vec(),
         ..Client::default()

@@ -59,6 +59,8 @@ struct Client<'a> {
     addr: &'a str,
     name: Bytes<'a>,
     user: Bytes<'a>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    user_uncertain: bool,
 }
 
 #[derive(Serialize)]
@@ -96,6 +98,7 @@ pub fn write(out: &mut Vec<u8>, entry: &Entry, dir: Option<&Path>, redact: bool)
             addr: &client.addr,
             name: Bytes(&client.name),
             user: Bytes(&client.user),
+            user_uncertain: client.is_user_uncertain,
         }),
         command: (!entry.command.is_empty()).then_some(Bytes(entry.command)),
         keys: List(keys.iter().map(|key| Bytes(key))),

@@ -72,7 +72,11 @@ fn line(f: &mut fmt::Formatter, entry: &Entry, dir: Option<&Path>, redact: bool)
 /// `user@address (name)`.
 pub fn who<'a>(client: &'a Client, addr: &'a str) -> impl Display {
     fmt::from_fn(move |f| {
-        write!(f, "{}@{}", word(&client.user), word(addr.as_bytes()))?;
+        match client.is_user_uncertain {
+            true => f.write_str("(uncertain)")?,
+            false => write!(f, "{}", word(&client.user))?,
+        }
+        write!(f, "@{}", word(addr.as_bytes()))?;
         match client.name.is_empty() {
             true => Ok(()),
             false => write!(f, " ({})", word(&client.name)),

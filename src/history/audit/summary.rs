@@ -91,6 +91,7 @@ fn split_client(mut name: &[u8]) -> Client {
         id: 0,
         addr,
         name,
+        is_user_uncertain: user.is_empty(),
         user,
     }
 }

@@ -10,8 +10,10 @@ pub use registry::{Facts, Question, Registry, Script};
 
 use self::registry::{Fact, Sha, parse_sha};
 use super::ClientId;
+use super::account::Extra;
 use super::dispatch::Request;
 use super::engine::Engine;
+use super::fence::has_escapes;
 use super::op::{Role, Task};
 use crate::capture::script;
 use crate::config::Scripts;
@@ -48,10 +50,14 @@ impl Engine {
         self.scripts.follow_backend(backend.epoch, backend.server);
         let wraps = self.settings.proxy.scripts == Scripts::Wrap && backend.server.version > (0, 0);
         let (client, args) = (&mut self.clients[id], request.args);
-        // A question would be queued in the one case, and use up the ASKING in the other.
-        let may_ask = client.session.multi.is_none() && !client.session.asking;
+        // A question would be queued in the one case, and use up a flag in the other.
+        let may_ask = client.session.multi.is_none() && !client.session.has_prefix;
         let facts = may_ask.then_some(&client.facts);
         let decision = match (cmd, args) {
+            (Cmd::Eval, [_, body, ..]) if has_escapes(body) => unwrapped(cmd, true),
+            (Cmd::Script, [_, _, body]) if has_escapes(body) => {
+                Decision::Send((Role::Observed(cmd), None))
+            }
             (Cmd::Script, [_, sub, body]) if wraps && is(sub, "LOAD") => {
                 let sha = script::sha(body);
                 if let Some(queued) = &mut client.session.multi {
@@ -88,11 +94,24 @@ impl Engine {
         };
         match decision {
             Decision::Send(sending) => Some(sending),
+            Decision::Ask(question, _) if self.was_refused(id, question.command()) => {
+                self.clients[id].facts.note_unanswered(&question);
+                self.plan_script(id, cmd, request)
+            }
             Decision::Ask(question, bytes) => {
                 let route = self.data_route(id, bytes.len())?;
                 self.ask(id, route, &bytes, 1, Task::ScriptQuestion(question));
                 None
             }
+        }
+    }
+}
+
+impl Question {
+    pub fn command(&self) -> Extra {
+        match self {
+            Question::Exists(_) => Extra::ScriptExists,
+            Question::Load(_) | Question::LoadWrapped(_) => Extra::ScriptLoad,
         }
     }
 }

@@ -110,6 +110,11 @@ impl Facts {
             .map(|(_, fact)| *fact)
     }
 
+    pub fn note_unanswered(&mut self, question: &Question) {
+        let (Question::Exists(sha) | Question::Load(sha) | Question::LoadWrapped(sha)) = question;
+        self.0.push((*sha, Fact::Unanswered));
+    }
+
     #[inline]
     pub fn clear(&mut self) {
         self.0.clear();
