@@ -30,6 +30,10 @@ pub struct ServeConfig {
     #[arg(long, value_name = "FILE")]
     pub backend_password_file: Option<PathBuf>,
 
+    /// ACL users who may run MIRROR CONFIG SET where the backend has no CONFIG to judge that by
+    #[arg(long, value_name = "USER", value_delimiter = ',')]
+    pub admin_user: Vec<String>,
+
     /// The data directory, created if it is missing
     #[arg(long, value_name = "DIR", default_value = "data")]
     pub dir: PathBuf,
@@ -71,6 +75,7 @@ impl ServeConfig {
             log: self.log.clone(),
             proxy: self.proxy.clone(),
             mirror: self.mirror.clone(),
+            admin_users: self.admin_user.clone(),
         }
     }
 

@@ -153,6 +153,8 @@ pub struct Settings {
     pub log: LogSettings,
     pub proxy: ProxySettings,
     pub mirror: MirrorSettings,
+    /// Fixed at start, so that nobody can add to it over RESP.
+    pub admin_users: Vec<String>,
 }
 
 impl Settings {

@@ -307,6 +307,18 @@ impl Commit<'_> {
         }
     }
 
+    /// Like [`Commit::doubt_unnamed`], for a call that most likely wrote nothing.
+    pub fn check_unnamed(&mut self, reason: Reason, watched: bool) {
+        if watched && self.mirror.expected.is_some() {
+            let blame = Blame {
+                routine: true,
+                ..self.blame(reason)
+            };
+            self.mirror.doubts.reports.get_or_insert(blame);
+            self.doubted = true;
+        }
+    }
+
     /// For a command that the proxy does not know: has the backend name its keys.
     pub fn doubt_command(&mut self, db: u32, frame: &Bytes, watched: bool) {
         let blame = self.blame_on(Reason::Unknown, split(frame).first().unwrap_or(&&b""[..]));

@@ -93,7 +93,8 @@ impl Doubts {
     #[inline]
     pub fn about_unnamed_keys(&self) -> Option<Reason> {
         let command = self.commands.first().map(|command| &command.blame);
-        Some(self.reports.as_ref().or(command)?.reason)
+        let reports = self.reports.as_ref().filter(|blame| !blame.routine);
+        Some(reports.or(command)?.reason)
     }
 
     /// Why the shadow cannot be trusted for this key.

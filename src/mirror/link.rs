@@ -1,10 +1,54 @@
 //! What is known of the backend, and what that means for clients.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
 use hashbrown::HashMap;
 
 use crate::capture::Server;
-use crate::resp::Cmd;
+use crate::resp::{Cmd, Reply};
+
+const MAX_NAME_BYTES: usize = 256;
+const MAX_MEANINGS: usize = 1024;
+
+/// Something that a client's command waits to know.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Question {
+    Meaning(Vec<u8>),
+    LocalOnly,
+}
+
+/// What the backend takes a name for that the proxy's own table lacks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Meaning {
+    /// A module's command, or one that is newer than the proxy.
+    Listed,
+    Renamed(Cmd),
+    Missing,
+    /// The backend does not tell the proxy.
+    Hidden,
+}
+
+/// Which of the backend's `enable-*` settings are `local`.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub enum LocalOnly {
+    #[default]
+    Unasked,
+    Hidden,
+    Known(Vec<Vec<u8>>),
+}
+
+impl LocalOnly {
+    pub const QUESTION: [&[u8]; 3] = [b"CONFIG", b"GET", b"enable-*"];
+
+    pub fn from_reply(reply: Reply) -> Self {
+        let Some(words) = reply.strings().filter(|_| reply.items().is_some()) else {
+            return Self::Hidden;
+        };
+        let local = words.chunks_exact(2).filter(|pair| pair[1] == b"local");
+        Self::Known(local.map(|pair| pair[0].to_vec()).collect())
+    }
+}
 
 /// How far the control connection has come.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -29,8 +73,13 @@ pub enum Link {
 pub struct Backend {
     pub link: Link,
     pub server: Server,
-    /// A script has been running for so long that the backend answers BUSY.
-    pub busy: bool,
+    /// Its error, while a script has been running for so long that it answers BUSY.
+    pub busy: Option<String>,
+    /// At most one for each client.
+    pub(super) questions: VecDeque<Question>,
+    pub answers: u64,
+    meanings: HashMap<Vec<u8>, Meaning>,
+    pub local_only: LocalOnly,
     /// It refused the proxy's latest read, so nothing should wait for the next one.
     pub(super) refuses_reads: bool,
     /// What clients get while the link is `Halted` or `RefillWaits`.
@@ -76,13 +125,37 @@ impl Backend {
         self.writes(name).unwrap_or(true)
     }
 
-    /// Whether `COMMAND` has an entry of this name. It lists a renamed command under its old one.
-    pub fn lists(&self, name: &[u8]) -> bool {
-        self.writes(name).is_some()
+    /// `None` if the backend can be asked, and has not been.
+    pub fn meaning(&self, name: &[u8]) -> Option<Meaning> {
+        if self.writes(name).is_some() {
+            return Some(Meaning::Listed);
+        }
+        if name.len() > MAX_NAME_BYTES || name.contains(&0) {
+            return Some(Meaning::Missing);
+        }
+        let is_answering = self.link == Link::Up && self.busy.is_none();
+        let known = self.meanings.get(&name.to_ascii_lowercase()).copied();
+        known.or((!is_answering || !self.names_keys()).then_some(Meaning::Hidden))
+    }
+
+    pub(super) fn learn_meaning(&mut self, name: Vec<u8>, meaning: Meaning) {
+        if self.meanings.len() >= MAX_MEANINGS {
+            self.meanings.clear();
+        }
+        self.meanings.insert(name.to_ascii_lowercase(), meaning);
+    }
+
+    /// Forgets what holds only until the backend restarts.
+    pub(super) fn forget_process(&mut self) {
+        self.epoch += 1;
+        self.meanings.clear();
+        self.local_only = LocalOnly::Unasked;
     }
 
     pub(super) fn writes(&self, name: &[u8]) -> Option<bool> {
-        let name = name.get(..name.len().min(256))?.to_ascii_lowercase();
+        let name = name
+            .get(..name.len().min(MAX_NAME_BYTES))?
+            .to_ascii_lowercase();
         self.other_commands.as_ref()?.get(name.as_slice()).copied()
     }
 

@@ -20,6 +20,6 @@ mod watch;
 pub use awaited::{Awaited, Touched, Want};
 pub use commit::Commit;
 pub use control::{Shared, run_control};
-pub use link::Link;
+pub use link::{Link, LocalOnly, Meaning, Question};
 pub use state::{Mirror, Ticket};
 pub use store::key_id;

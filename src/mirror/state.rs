@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use super::awaited::Awaited;
 use super::clock::{Clock, wall_ms};
 use super::doubts::Doubts;
-use super::link::{Backend, Link};
+use super::link::{Backend, Link, Question};
 use super::store::Store;
 use super::watch::Expected;
 use crate::aof::{self, Gap, Log};
@@ -266,6 +266,14 @@ impl Mirror {
         }
         self.requests.look = true;
         self.control.notify_one();
+    }
+
+    /// Has the backend asked. [`Backend::answers`] rises with each answer.
+    pub fn ask(&mut self, question: Question) {
+        if !self.backend.questions.contains(&question) {
+            self.backend.questions.push_back(question);
+            self.control.notify_one();
+        }
     }
 
     /// Has these keys looked at on the backend, in place of any that still wait for that.

@@ -8,6 +8,7 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 
+use super::account::DEFAULT_USER;
 use super::dispatch::{Done, Request};
 use super::engine::Engine;
 use super::op::Task;
@@ -22,6 +23,8 @@ pub const REWRITE_PERMIT_REPLIES: usize = 3;
 
 const USAGE: &str =
     "ERR try MIRROR INFO, MIRROR CONFIG GET pattern, or MIRROR CONFIG SET name value";
+
+const NO_JUDGE: &str = "NOPERM the backend lacks the command that grants this, so only a user named in --admin-user may";
 
 enum Order<'a> {
     Rewrite,
@@ -100,6 +103,12 @@ impl Engine {
                 2,
                 Task::Permit(frame),
             ),
+            // The backend cannot judge for a user who has no transactions.
+            None if self.is_admin(id)
+                && (multi.is_error_of("NOPERM") || multi.is_error_of("ERR unknown command")) =>
+            {
+                self.obey(id, &frame)
+            }
             None => self.clients[id].output.push(multi.frame()),
         }
     }
@@ -110,23 +119,33 @@ impl Engine {
         frame: &[u8],
         replies: impl Iterator<Item = Reply<'r>>,
     ) {
+        let changes_settings = matches!(Order::parse(&split(frame)), Some(Order::Set(_)));
+        match self.permit(id, replies, changes_settings) {
+            Ok(()) => self.obey(id, frame),
+            Err(error) => self.clients[id].output.push(&error),
+        }
+    }
+
+    fn is_admin(&self, id: ClientId) -> bool {
+        let user = self.clients[id].session.login.user();
+        (self.settings.admin_users.iter()).any(|admin| user == Some(admin.as_bytes()))
+    }
+
+    fn obey(&mut self, id: ClientId, frame: &[u8]) {
         let args = split(frame);
-        let reply = match (self.permit(id, replies), Order::parse(&args)) {
-            (Err(error), _) => error,
-            (_, None) => local::error(USAGE),
-            (_, Some(Order::Rewrite)) => self.rewrite(false),
-            (_, Some(Order::Info)) => local::bulk(&self.info()),
-            (_, Some(Order::Get(patterns))) => {
-                self.config_get(patterns, self.clients[id].session.resp3)
-            }
-            (_, Some(Order::Set(pairs))) => self.config_set(id, pairs),
+        let reply = match Order::parse(&args) {
+            None => local::error(USAGE),
+            Some(Order::Rewrite) => self.rewrite(false),
+            Some(Order::Info) => local::bulk(&self.info()),
+            Some(Order::Get(patterns)) => self.config_get(patterns, self.clients[id].session.resp3),
+            Some(Order::Set(pairs)) => self.config_set(id, pairs),
         };
         self.clients[id].output.push(&reply);
     }
 
     /// `replies` are those to [`REWRITE_PERMIT`].
     pub(super) fn rewrite_after_exec(&mut self, id: ClientId, replies: &[Reply]) -> Vec<u8> {
-        self.permit(id, replies.iter().skip(1).copied())
+        self.permit(id, replies.iter().skip(1).copied(), false)
             .map_or_else(|error| error, |()| self.rewrite(true))
     }
 
@@ -135,6 +154,7 @@ impl Engine {
         &mut self,
         id: ClientId,
         mut replies: impl Iterator<Item = Reply<'r>>,
+        changes_settings: bool,
     ) -> Result<(), Vec<u8>> {
         let tested = replies.next().ok_or_else(|| local::error(USAGE))?;
         if let Some(discard) = replies.next().filter(|discard| discard.is_error()) {
@@ -142,16 +162,14 @@ impl Engine {
             self.begin_closing(id);
             return Err(discard.frame().into());
         }
-        if tested.is_error_of("ERR unknown command") {
-            let allowed = self.target.user().unwrap_or(b"default");
-            let error = || {
-                local::error(
-                    "NOPERM the backend lacks the command that grants this, so only the proxy's own backend user may",
-                )
-            };
-            return (self.clients[id].session.login.user() == Some(allowed))
+        if tested.is_error_of("ERR unknown") {
+            // Applications often share the proxy's user, so it may do only what loses nothing.
+            let own_user = self.target.user().unwrap_or(DEFAULT_USER);
+            let is_own_user = self.clients[id].session.login.user() == Some(own_user);
+            let is_allowed = self.is_admin(id) || (is_own_user && !changes_settings);
+            return is_allowed
                 .then_some(())
-                .ok_or_else(error);
+                .ok_or_else(|| local::error(NO_JUDGE));
         }
         // The backend tests these only after the ACL.
         let passed = ["OOM", "LOADING", "MASTERDOWN"]

@@ -39,13 +39,22 @@ impl Answer<'_> {
         let args = split(&call.frame);
         match call.role {
             Role::Read => {}
+            Role::Missing if reply.is_error() => {}
+            // A module has been loaded since.
+            Role::Missing => self
+                .commit
+                .doubt_command(self.session.db, &call.frame, false),
             Role::Write(cmd) => self.write(cmd, call, &args, reply, probe),
             Role::Observed(cmd) => return self.observe(cmd, &args, reply),
             Role::Wrapped(cmd, ref script) => return self.wrapped(cmd, script, &args, reply),
-            Role::Unwrapped { cmd, .. } => {
+            Role::Unwrapped { cmd, likely_to_run } => {
                 self.scripts.observe(cmd, &args, reply);
                 if !was_not_run(reply) {
                     self.doubt_script(cmd, &args);
+                } else if likely_to_run {
+                    // A script can end with any error that it likes.
+                    self.recheck(call);
+                    self.commit.check_unnamed(Reason::Script, self.watched);
                 }
             }
             Role::Unknown | Role::Unlisted { .. } if reply.is_error_of("ERR unknown command") => {}
@@ -255,7 +264,7 @@ impl Answer<'_> {
             | Role::Unknown
             | Role::Unlisted { may_write: true }
             | Role::Observed(Cmd::Select) => self.commit.doubt_everything(),
-            Role::Read | Role::Observed(_) | Role::Unlisted { .. } => {}
+            Role::Read | Role::Missing | Role::Observed(_) | Role::Unlisted { .. } => {}
         }
     }
 }

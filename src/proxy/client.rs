@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::UpstreamId;
 use super::blocked::Parked;
+use super::listener::Origin;
 use super::login::Verdict;
 use super::output::Output;
 use super::scripts::Facts;
@@ -29,6 +30,8 @@ pub enum Wait {
     Connection,
     Login,
     Backend,
+    /// For the backend's answer to a question of the proxy's.
+    Answer,
 }
 
 pub struct Client {
@@ -69,6 +72,13 @@ pub struct Client {
     pub blocks: bool,
     pub wait: Wait,
     pub parked: Option<Box<Parked>>,
+    pub origin: Origin,
+    /// The backend's `enable-*` settings have been asked for in its name.
+    pub has_asked_settings: bool,
+    /// Its newest request can be sent again, if the backend lacks the proxy's copy of a script.
+    pub may_retry: bool,
+    /// When it last sent or was answered something. `None` if it waited in the listener's backlog.
+    pub active: Option<Instant>,
     /// Protected mode has nothing against it.
     pub admitted: bool,
     /// It is a replica: bytes pass both ways unread.
@@ -89,7 +99,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(wire: Wire, identity: Arc<aof::Client>, admitted: bool, now: Instant) -> Self {
+    pub fn new(wire: Wire, identity: Arc<aof::Client>, origin: Origin, now: Instant) -> Self {
         Self {
             wire: Some(wire),
             identity,
@@ -117,7 +127,11 @@ impl Client {
             blocks: false,
             wait: Wait::Nothing,
             parked: None,
-            admitted,
+            origin,
+            has_asked_settings: false,
+            may_retry: false,
+            active: Some(now),
+            admitted: origin == Origin::Local,
             tunnel: false,
             since: None,
             starved: true,

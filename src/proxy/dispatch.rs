@@ -14,7 +14,7 @@ use super::session::{Login, looks_like_reply_mode, sets_reply_mode};
 use super::turn::Needs;
 use super::{ClientId, local};
 use crate::capture;
-use crate::mirror::Link;
+use crate::mirror::{Link, Meaning, Question};
 use crate::resp::{Cmd, Kind, Limits, ProtocolError, encode, is, split};
 
 const NO_DEBUGGER: &str =
@@ -87,7 +87,11 @@ impl Engine {
             return self.protocol_error(id, &error);
         }
         let frame = client.head.take()?;
-        let outcome = self.dispatch(id, &Request::new(&frame, &split(&frame)));
+        let args = split(&frame);
+        let outcome = self
+            .identify(id, &frame, &args)
+            .and_then(|request| self.dispatch(id, &request));
+        drop(args);
         let client = &mut self.clients[id];
         if outcome.is_none() {
             client.head = Some(frame);
@@ -95,11 +99,46 @@ impl Engine {
         }
         client.verdict = None;
         client.facts.clear();
-        client.session.has_prefix = false;
+        client.may_retry = !std::mem::take(&mut client.session.has_prefix) && !client.muted;
         if client.parked.is_none() && !client.blocks && !client.muted {
             client.since.get_or_insert(self.now);
         }
         outcome
+    }
+
+    /// Looks a request up, under the name that the operator has given its command if need be.
+    #[inline]
+    fn identify<'a>(
+        &mut self,
+        id: ClientId,
+        frame: &'a Bytes,
+        args: &'a [&'a [u8]],
+    ) -> Option<Request<'a>> {
+        let mut request = Request::new(frame, args);
+        if request.known.is_some() || is_from_a_browser(args) {
+            return Some(request);
+        }
+        self.pass_gate(id, true)?;
+        match self.mirror.backend.meaning(args.first()?) {
+            None => {
+                self.wait_for_answer(id, Question::Meaning(args[0].into()));
+                return None;
+            }
+            // Who knows the new name of BGREWRITEAOF means the backend's.
+            Some(Meaning::Renamed(cmd))
+                if cmd.kind_of(args) == Kind::Own && cmd != Cmd::BgRewriteAof =>
+            {
+                request.known = Some((cmd, Kind::Own));
+            }
+            Some(_) => {}
+        }
+        Some(request)
+    }
+
+    pub(super) fn wait_for_answer(&mut self, id: ClientId, question: Question) {
+        self.mirror.ask(question);
+        self.clients[id].wait = Wait::Answer;
+        self.askers.push(id);
     }
 
     fn protocol_error(&mut self, id: ClientId, error: &ProtocolError) -> Option<Done> {
@@ -121,7 +160,8 @@ impl Engine {
     #[inline]
     fn pass_gate(&mut self, id: ClientId, may_be_rescue: bool) -> Option<()> {
         let backend = &self.mirror.backend;
-        if !matches!(backend.link, Link::Connecting | Link::Down) || (backend.busy && may_be_rescue)
+        if !matches!(backend.link, Link::Connecting | Link::Down)
+            || (backend.busy.is_some() && may_be_rescue)
         {
             return Some(());
         }
@@ -137,22 +177,30 @@ impl Engine {
         let client = &self.clients[id];
         let is_usual = client.session.is_logged_in()
             && self.mirror.backend.link == Link::Up
-            && !self.mirror.backend.busy;
+            && self.mirror.backend.busy.is_none();
         let refusal = if is_usual {
             None
         } else {
             self.vet(id, request)?
         };
         let in_multi = self.clients[id].session.multi.is_some();
+        if let (None, Some((cmd, Kind::Own))) = (&refusal, request.known)
+            && let Some(error) = self.refuse_if_remote(id, cmd, request.args)?
+        {
+            return self.refuse_in_place(id, local::error(&error));
+        }
         let outcome = match (refusal, request.known) {
-            (Some(error), _) => self.reply(id, &error),
+            (Some(error), _) => self.refuse_in_place(id, error),
             (_, None) if is_from_a_browser(request.args) => {
                 self.drain(id)?;
                 self.count_rejection("protocol");
                 self.begin_closing(id);
                 Some(Done)
             }
-            (_, None) if looks_like_reply_mode(request.args) && self.is_unlisted(request) => {
+            (_, None)
+                if looks_like_reply_mode(request.args)
+                    && self.meaning(request) == Meaning::Hidden =>
+            {
                 self.reply(id, &local::error(NO_RENAMED_REPLY_MODE))
             }
             _ if in_multi => self.dispatch_in_multi(id, request),
@@ -193,13 +241,13 @@ impl Engine {
                 self.check_for_password(id);
                 return None;
             }
-            None if self.mirror.backend.busy && !is_rescue => {
-                self.drain(id)?;
-                let own = self.own_route(id)?;
-                self.ask(id, own, b"PING\r\n", 1, Task::BusyCheck);
-                return None;
-            }
             None => {}
+        }
+        let backend = &self.mirror.backend;
+        if let (Link::Connecting | Link::Down, Some(error), false) =
+            (backend.link, &backend.busy, is_rescue)
+        {
+            return Some(Some(local::error(error)));
         }
         self.pass_gate(id, is_rescue)?;
         Some(self.mirror.backend.turns_away(cmd).map(local::error))
@@ -215,6 +263,23 @@ impl Engine {
         Some(Done)
     }
 
+    /// Answers with an error that, like the backend's own, spoils an open transaction.
+    fn refuse_in_place(&mut self, id: ClientId, error: Vec<u8>) -> Option<Done> {
+        if self.clients[id].session.multi.is_none() {
+            return self.reply(id, &error);
+        }
+        let own = self.own_route(id)?;
+        self.send(
+            id,
+            own,
+            b"aofmirror-refused\r\n",
+            1,
+            Task::Refuse(error),
+            None,
+        );
+        Some(Done)
+    }
+
     /// `None` until everything in flight is answered.
     pub(super) fn drain(&mut self, id: ClientId) -> Option<()> {
         let client = &mut self.clients[id];
@@ -222,16 +287,30 @@ impl Engine {
         (!client.barrier).then_some(())
     }
 
-    /// The text of the error for a write, while the log cannot be written.
+    /// The text of the error for a write, while the log cannot be written, or while it would wait
+    /// for a script that the backend is busy with.
     #[inline]
     pub(super) fn refusal(&self) -> Option<String> {
-        self.mirror.store.log.failure().map(local::misconf)
+        let must_wait = || self.turn.in_flight > 0 || self.mirror.wants_quiet();
+        let busy = || self.mirror.backend.busy.clone().filter(|_| must_wait());
+        self.mirror
+            .store
+            .log
+            .failure()
+            .map(local::misconf)
+            .or_else(busy)
     }
 
     pub(super) fn refuse(&mut self, id: ClientId, text: &str) -> Option<Done> {
         self.reply(id, &local::error(text))?;
-        self.metrics.refused_writes_total.inc();
+        self.count_refusal();
         Some(Done)
+    }
+
+    pub(super) fn count_refusal(&self) {
+        if self.mirror.store.log.failure().is_some() {
+            self.metrics.refused_writes_total.inc();
+        }
     }
 
     /// Works out how a request's reply is to be handled. `None` if the backend was asked first.
@@ -247,7 +326,7 @@ impl Engine {
             Some((_, Kind::Read)) => (Role::Read, None),
             Some((cmd, Kind::Own)) => {
                 let stand_in = sets_reply_mode(cmd, request.args)
-                    .then(|| encode::to_vec(&[b"CLIENT", b"REPLY", b"ON"]));
+                    .then(|| encode::to_vec(&[request.args[0], b"REPLY", b"ON"]));
                 (Role::Observed(cmd), stand_in)
             }
             Some((cmd, _)) => (Role::Write(cmd), None),
@@ -255,17 +334,22 @@ impl Engine {
             None if request.args.first()?.contains(&0) => {
                 (Role::Read, Some(disarmed(request.args)))
             }
-            // It may be AUTH under another name, but it cannot write.
-            None if matches!(self.clients[id].verdict, Some(Verdict::Refused(_))) => {
-                (Role::Unlisted { may_write: false }, None)
+            None => {
+                let is_let_in = !matches!(self.clients[id].verdict, Some(Verdict::Refused(_)));
+                let may_write = is_let_in && self.mirror.backend.may_write(request.args[0]);
+                let role = match self.meaning(request) {
+                    Meaning::Hidden => Role::Unlisted { may_write },
+                    Meaning::Missing => Role::Missing,
+                    Meaning::Renamed(cmd) if cmd.kind_of(request.args) == Kind::Read => Role::Read,
+                    _ if may_write => Role::Unknown,
+                    _ => Role::Read,
+                };
+                (role, None)
             }
-            None if self.is_unlisted(request) => (Role::Unlisted { may_write: true }, None),
-            None if self.mirror.backend.may_write(request.args[0]) => (Role::Unknown, None),
-            None => (Role::Read, None),
         };
         let session = &self.clients[id].session;
         let framing = match (&role, request.known) {
-            (Role::Wrapped(..), _) => Framing::Counted,
+            (Role::Wrapped(..) | Role::Missing, _) => Framing::Counted,
             (Role::Unlisted { .. }, _) => Framing::Fenced,
             (_, None) => Framing::FencedOnError,
             // Some servers leave a failed login unanswered while they have a push to send.
@@ -285,9 +369,9 @@ impl Engine {
         Some((call, wire))
     }
 
-    fn is_unlisted(&self, request: &Request) -> bool {
+    fn meaning(&self, request: &Request) -> Meaning {
         let name = request.args.first().copied().unwrap_or_default();
-        !self.mirror.backend.lists(name)
+        self.mirror.backend.meaning(name).unwrap_or(Meaning::Hidden)
     }
 
     pub(super) fn was_refused(&self, id: ClientId, extra: Extra) -> bool {
@@ -316,7 +400,7 @@ impl Engine {
         let bytes = wire.as_deref().unwrap_or(request.frame);
         self.keep_apart(id, &call)?;
         let route = match call.framing {
-            Framing::Counted => self.data_route(id, bytes.len())?,
+            Framing::Counted if request.known.is_some() => self.data_route(id, bytes.len())?,
             _ => self.own_route(id)?,
         };
         let mut grant = None;

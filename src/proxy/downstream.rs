@@ -18,13 +18,19 @@ const READ_AHEAD_BYTES: usize = 256 << 10;
 /// How long a client that is being closed may leave its last replies unread.
 const LINGER: Duration = Duration::from_secs(10);
 
+/// A client that leaves after this long without a reply has given up. One that leaves sooner
+/// never meant to wait.
+const IMPATIENCE: Duration = Duration::from_millis(100);
+const GAVE_UP: &str = "ERR aofmirror did not run this request, whose client left while it waited";
+
 impl Engine {
     pub(super) fn accept(
         &mut self,
         Accepted {
             stream,
             addr,
-            is_local,
+            origin,
+            has_waited,
         }: Accepted,
     ) {
         let waker = self.ready.waker(Token::Client(self.clients.vacant_key()));
@@ -35,8 +41,9 @@ impl Engine {
             return wire.close();
         }
         let identity = identity(&mut self.identities, addr, &Session::default());
-        let admitted = is_local || !self.settings.proxy.protected_mode;
-        let client = Client::new(wire, identity, admitted, self.now);
+        let mut client = Client::new(wire, identity, origin, self.now);
+        client.admitted |= !self.settings.proxy.protected_mode;
+        client.active.take_if(|_| has_waited);
         let id = self.clients.insert(client);
         self.metrics.connections_total.inc();
         if self.mirror.backend.link == Link::Down {
@@ -85,10 +92,14 @@ impl Engine {
             };
             match wire.read(&mut self.scratch) {
                 Ok(None) => return,
-                Ok(Some(0)) | Err(_) => return client.at_eof = true,
+                Ok(Some(0)) | Err(_) => {
+                    client.at_eof = true;
+                    return self.drop_if_given_up(id, IMPATIENCE);
+                }
                 Ok(Some(len)) => client.input.extend_from_slice(&self.scratch[..len]),
             }
             client.starved = false;
+            client.active = client.active.map(|_| self.now);
             let queued = client
                 .session
                 .multi
@@ -120,14 +131,27 @@ impl Engine {
         }
     }
 
+    /// Like Redis, the proxy runs what a client sent before it went away. But not if the proxy has
+    /// kept those requests waiting for `patience`: the client has by then taken them for failed.
+    fn drop_if_given_up(&mut self, id: ClientId, patience: Duration) {
+        let client = &self.clients[id];
+        let has_waited = |active| client.wait != Wait::Nothing && self.now - active >= patience;
+        let has_unsent = client.head.is_some() || !client.input.is_empty();
+        if client.at_eof && has_unsent && client.active.is_none_or(has_waited) {
+            self.reject(id, "backend_down", GAVE_UP);
+        }
+    }
+
     /// Lets a client go on, if this is what it waits for.
     pub(super) fn resume(&mut self, id: ClientId, from: Wait) {
-        if let Some(client) = self
+        if self
             .clients
-            .get_mut(id)
-            .filter(|client| client.wait == from)
+            .get(id)
+            .is_some_and(|client| client.wait == from)
         {
-            client.wait = Wait::Nothing;
+            let is_away = matches!(from, Wait::Backend);
+            self.drop_if_given_up(id, if is_away { IMPATIENCE } else { LINGER });
+            self.clients[id].wait = Wait::Nothing;
             self.make_runnable(id);
         }
     }
@@ -144,6 +168,7 @@ impl Engine {
         }
         if self.clients[id].read_paused && self.wants_input(&self.clients[id]) {
             self.clients[id].read_paused = false;
+            self.clients[id].active = Some(self.now);
             self.ready.push(Token::Client(id));
         }
         self.make_flushable(id);
@@ -239,6 +264,9 @@ impl Engine {
 
     /// Closes the clients that are being closed but do not read their last replies, or get none.
     pub(super) fn end_lingering(&mut self) {
+        for id in self.client_ids() {
+            self.drop_if_given_up(id, LINGER);
+        }
         let is_stuck = |client: &Client| {
             let stalled = client
                 .closing

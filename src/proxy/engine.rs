@@ -79,6 +79,8 @@ pub struct Engine {
     /// What clients have last been told of.
     released: Ticket,
     link: (Link, bool),
+    answers: u64,
+    pub(super) askers: Vec<ClientId>,
     log_failing_since: Option<Instant>,
     stop_by: Option<Instant>,
 }
@@ -131,6 +133,8 @@ impl Engine {
             more_expiries: false,
             released: Ticket::default(),
             link: (Link::Connecting, false),
+            answers: 0,
+            askers: Vec::new(),
             log_failing_since: None,
             stop_by: None,
         }
@@ -198,7 +202,7 @@ impl Engine {
         self.ready.push(Token::Nudge);
     }
 
-    fn client_ids(&self) -> Vec<ClientId> {
+    pub(super) fn client_ids(&self) -> Vec<ClientId> {
         self.clients.iter().map(|(id, _)| id).collect()
     }
 
@@ -249,9 +253,19 @@ impl Engine {
     }
 
     fn follow_backend(&mut self) {
-        let link = (self.mirror.backend.link, self.mirror.backend.busy);
-        if std::mem::replace(&mut self.link, link) == link {
+        let backend = &self.mirror.backend;
+        let link = (backend.link, backend.busy.is_some());
+        let has_changed = std::mem::replace(&mut self.link, link) != link;
+        if std::mem::replace(&mut self.answers, backend.answers) != backend.answers || has_changed {
+            for id in std::mem::take(&mut self.askers) {
+                self.resume(id, Wait::Answer);
+            }
+        }
+        if !has_changed {
             return;
+        }
+        for lane in Vec::from_iter(self.lanes.values().copied()) {
+            self.opened(lane);
         }
         self.dismiss_turn_queue();
         for id in self.client_ids() {

@@ -2,13 +2,14 @@
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, net};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
@@ -36,8 +37,18 @@ pub struct Accepted {
     pub stream: Stream,
     /// As `CLIENT LIST` spells it.
     pub addr: String,
-    /// From 127.0.0.1, ::1 or a Unix socket.
-    pub is_local: bool,
+    pub origin: Origin,
+    /// It connected while the log was loading, and may have given up since.
+    pub has_waited: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// 127.0.0.1, ::1 or a Unix socket.
+    Local,
+    /// The rest of 127.0.0.0/8, from where a service mesh hands outside traffic over.
+    Loopback,
+    Remote,
 }
 
 /// Bound addresses that nothing accepts on yet.
@@ -89,7 +100,11 @@ impl Listeners {
         accepted: mpsc::Sender<Accepted>,
         stop: CancellationToken,
     ) {
-        let door = Door { metrics, accepted };
+        let door = Door {
+            metrics,
+            accepted,
+            has_backlog: true,
+        };
         for bound in self.bound {
             let (door, tls) = (door.clone(), self.tls.clone());
             tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
@@ -143,10 +158,16 @@ fn is_abandoned_socket(path: &Path) -> bool {
 struct Door {
     metrics: Arc<Metrics>,
     accepted: mpsc::Sender<Accepted>,
+    /// Clients that connected before it opened are still waiting.
+    has_backlog: bool,
 }
 
 impl Door {
-    async fn serve_tcp(self, socket: net::TcpListener, tls: Option<TlsAcceptor>) -> io::Result<()> {
+    async fn serve_tcp(
+        mut self,
+        socket: net::TcpListener,
+        tls: Option<TlsAcceptor>,
+    ) -> io::Result<()> {
         let listener = TcpListener::from_std(socket)?;
         let mut handshakes = JoinSet::new();
         loop {
@@ -154,6 +175,7 @@ impl Door {
             if handshakes.len() >= MAX_HANDSHAKES {
                 handshakes.join_next().await;
             }
+            self.has_backlog = self.has_backlog && is_readable(&listener);
             let (socket, peer) = retry(|| listener.accept()).await;
             if !self.has_room(SockRef::from(&socket)) || Stream::tune(&socket).is_err() {
                 continue;
@@ -165,13 +187,15 @@ impl Door {
         }
     }
 
-    async fn serve_unix(self, socket: Socket, file: SocketFile) -> io::Result<()> {
+    async fn serve_unix(mut self, socket: Socket, file: SocketFile) -> io::Result<()> {
         let listener = UnixListener::from_std(socket.into())?;
         let addr = format!("{}:0", file.0.display());
         loop {
+            self.has_backlog = self.has_backlog && is_readable(&listener);
             let (socket, _) = retry(|| listener.accept()).await;
             if self.has_room(SockRef::from(&socket)) {
-                self.admit(Stream::Unix(socket), addr.clone(), true).await;
+                self.admit(Stream::Unix(socket), addr.clone(), Origin::Local)
+                    .await;
             }
         }
     }
@@ -195,16 +219,20 @@ impl Door {
     async fn admit_tcp(&self, stream: Stream, mut peer: SocketAddr) {
         // A socket on [::] reports an IPv4 peer as ::ffff:a.b.c.d.
         peer.set_ip(peer.ip().to_canonical());
-        // Not all of 127.0.0.0/8: a service mesh hands outside traffic over from 127.0.0.6.
-        let is_local = peer.ip() == Ipv4Addr::LOCALHOST || peer.ip() == Ipv6Addr::LOCALHOST;
-        self.admit(stream, peer.to_string(), is_local).await;
+        let origin = match peer.ip() {
+            ip if ip == Ipv4Addr::LOCALHOST || ip == Ipv6Addr::LOCALHOST => Origin::Local,
+            ip if ip.is_loopback() => Origin::Loopback,
+            _ => Origin::Remote,
+        };
+        self.admit(stream, peer.to_string(), origin).await;
     }
 
-    async fn admit(&self, stream: Stream, addr: String, is_local: bool) {
+    async fn admit(&self, stream: Stream, addr: String, origin: Origin) {
         let client = Accepted {
             stream,
             addr,
-            is_local,
+            origin,
+            has_waited: self.has_backlog,
         };
         // The receiver is gone only during shutdown.
         let _ = self.accepted.send(client).await;
@@ -230,6 +258,11 @@ impl Door {
         counter.inc();
         counter.get()
     }
+}
+
+fn is_readable(listener: &impl AsFd) -> bool {
+    let mut sockets = [PollFd::new(listener.as_fd(), PollFlags::POLLIN)];
+    poll(&mut sockets, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
 }
 
 /// Waits out a lack of descriptors or memory, during which clients stay in the backlog.

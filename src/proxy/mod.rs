@@ -20,6 +20,7 @@ mod hello;
 mod lanes;
 mod listener;
 mod local;
+mod local_only;
 mod login;
 mod op;
 mod output;

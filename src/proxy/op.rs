@@ -33,10 +33,12 @@ pub enum Role {
     },
     /// A command that the proxy does not know, and that may write.
     Unknown,
-    /// One that the backend does not list either, so it may be any command under another name.
+    /// One that the backend does not explain either, so it may be any command under another name.
     Unlisted {
         may_write: bool,
     },
+    /// One that the backend did not have when it was asked.
+    Missing,
 }
 
 impl Role {
@@ -44,7 +46,7 @@ impl Role {
     pub fn writes(&self) -> bool {
         !matches!(
             self,
-            Role::Read | Role::Observed(_) | Role::Unlisted { may_write: false }
+            Role::Read | Role::Observed(_) | Role::Unlisted { may_write: false } | Role::Missing
         )
     }
 
@@ -54,7 +56,7 @@ impl Role {
             | Role::Write(cmd)
             | Role::Wrapped(cmd, _)
             | Role::Unwrapped { cmd, .. } => Some(cmd),
-            Role::Read | Role::Unknown | Role::Unlisted { .. } => None,
+            Role::Read | Role::Missing | Role::Unknown | Role::Unlisted { .. } => None,
         }
     }
 }
@@ -83,6 +85,8 @@ pub enum Task {
     Exec(Vec<Call>),
     /// The same, with the replies to `MULTI` and to each call first.
     Transaction(Vec<Call>),
+    /// A stand-in that spoils the open transaction, for which the client gets this error.
+    Refuse(Vec<u8>),
     /// A `DISCARD`, for which the client gets this error.
     Abort(Vec<u8>),
     /// A try of the client's blocking command.
@@ -93,7 +97,7 @@ pub enum Task {
     Replicate,
     /// A slice of a `WAIT` that began at this time, on a lane.
     Wait(Bytes, Instant),
-    BusyCheck,
+    LocalOnly,
     ScriptQuestion(Question),
     /// The `MULTI` in which this control command's permission is tested.
     PermitBegin(Bytes),

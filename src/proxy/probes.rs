@@ -26,6 +26,7 @@ pub fn add_probes(calls: &mut [Call], bytes: &mut Vec<u8>) -> usize {
             Role::Observed(Cmd::Select | Cmd::Auth | Cmd::Hello)
             | Role::Write(Cmd::FlushAll | Cmd::FlushDb | Cmd::SwapDb) => break,
             Role::Read
+            | Role::Missing
             | Role::Observed(_)
             | Role::Write(Cmd::XAck | Cmd::XClaim | Cmd::XGroup | Cmd::Persist) => continue,
             Role::Write(cmd) => cmd,

@@ -4,11 +4,11 @@ use super::account::Extra;
 use super::answer::{Afterwards, Answer};
 use super::client::identity;
 use super::engine::Engine;
-use super::login::Verdict;
 use super::op::{Call, Op, Probe, Role, Task};
 use super::session::{Login, sets_reply_mode};
 use super::{ClientId, UpstreamId, admin, results};
 use crate::aof::Unit;
+use crate::mirror::LocalOnly;
 use crate::resp::{Cmd, Reply, split};
 
 impl Engine {
@@ -30,6 +30,17 @@ impl Engine {
                 };
                 self.answer(&op, Unit::Single, |answer| answer.call(&call, reply, probe));
                 op.muted = op.muted && self.is_still_muted(id, &call);
+                let client = &mut self.clients[id];
+                // The cache was flushed behind the proxy's back, and may have the original again.
+                if matches!(call.role, Role::Wrapped(Cmd::EvalSha, _))
+                    && reply.is_error_of("NOSCRIPT")
+                    && client.in_flight == 0
+                    && client.may_retry
+                    && client.closing.is_none()
+                {
+                    op.muted = true;
+                    client.put_back(&[call.frame]);
+                }
             }
             Task::PartialHello(call, rest) => {
                 self.answer(&op, Unit::Single, |answer| answer.call(&call, only, None));
@@ -47,12 +58,12 @@ impl Engine {
             }
             Task::Attempt => self.attempted(&op, replies),
             Task::Wait(frame, began) => self.waited(id, route, frame, began, only),
-            Task::BusyCheck => {
-                self.clients[id].verdict = Some(match only.is_error_of("BUSY") {
-                    true => Verdict::Refused(replies.into()),
-                    false => Verdict::Passed,
-                })
+            Task::LocalOnly => {
+                if let known @ LocalOnly::Known(_) = LocalOnly::from_reply(only) {
+                    self.mirror.backend.local_only = known;
+                }
             }
+            Task::Refuse(error) => self.clients[id].output.push(&error),
             Task::ScriptQuestion(question) => {
                 if only.is_error_of("NOPERM") {
                     self.note_refusal(id, question.command());
@@ -113,6 +124,7 @@ impl Engine {
     pub(super) fn count_done(&mut self, op: &Op) {
         let client = &mut self.clients[op.client];
         client.in_flight -= 1;
+        client.active = Some(self.now);
         client.bytes_in_flight -= op.bytes;
         client.blocks &= client.in_flight > 0;
         client.may_need_fence &= client.in_flight > 0;

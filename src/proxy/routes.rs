@@ -68,6 +68,7 @@ impl Engine {
         if client.session.needs_own()
             || client.no_lane_until.is_some()
             || bytes > MAX_LANE_REQUEST_BYTES
+            || self.mirror.backend.busy.is_some()
         {
             return self.own_route(id);
         }
@@ -97,7 +98,7 @@ impl Engine {
             client.barrier = true;
             return None;
         }
-        if !upstream.is_ready() {
+        if !upstream.is_ready() || upstream.is_held_up_by_script(self.now) {
             if std::mem::replace(&mut client.wait, Wait::Connection) != Wait::Connection {
                 upstream.waiters.push(id);
             }

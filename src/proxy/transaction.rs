@@ -137,7 +137,7 @@ impl Engine {
         let mut grant = None;
         if let Some(needs) = self.needs_of(id, &self.clients[id].session.multi.as_ref()?.calls) {
             if let Some(text) = self.refusal() {
-                self.metrics.refused_writes_total.inc();
+                self.count_refusal();
                 let error = local::error(&format!(
                     "EXECABORT Transaction discarded because of: {text}"
                 ));
@@ -145,7 +145,7 @@ impl Engine {
                 self.ask(
                     id,
                     own,
-                    &encode::to_vec(&[b"EXEC", b"abort"]),
+                    &encode::to_vec(&[request.args[0], b"abort"]),
                     1,
                     Task::Abort(error),
                 );

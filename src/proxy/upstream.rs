@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::engine::Engine;
 use super::fence::{Fence, Framing};
 use super::login::{Checker, Spare};
-use super::op::{Grant, Op, Task};
+use super::op::{Grant, Op, Role, Task};
 use super::output::Output;
 use super::wire::{KEPT_BYTES, READS_PER_TURN, Token, Wire};
 use super::{ClientId, UpstreamId};
@@ -22,6 +22,7 @@ use crate::shadow::WARM_KEYS;
 const PUSH_BACKLOG_BYTES: usize = 1 << 20;
 /// Taking a larger request apart once more would cost more than a cache miss.
 const MAX_WARMED_BYTES: usize = 2048;
+const SLOW_SCRIPT: Duration = Duration::from_millis(10);
 const UNFINISHED_REPLY: Duration = Duration::from_secs(3);
 
 pub enum Owner {
@@ -84,6 +85,20 @@ impl Upstream {
     #[inline]
     pub fn is_ready(&self) -> bool {
         self.setup == 0 && matches!(self.socket, Socket::Open(_))
+    }
+}
+
+impl Upstream {
+    /// The backend answers `BUSY` on every connection but the one whose script runs. A request
+    /// that is sent there waits for the script, and runs behind it whoever has given up.
+    #[inline]
+    pub fn is_held_up_by_script(&self, now: Instant) -> bool {
+        let is_old = |since: Instant| now - since > SLOW_SCRIPT;
+        let is_script = |call: &super::op::Call| matches!(call.role, Role::Wrapped(..));
+        self.ops.front().is_some_and(|op| is_old(op.sent))
+            && matches!(self.owner, Owner::Lane)
+            && self.last_read.is_none_or(|(at, _)| is_old(at))
+            && (self.ops.iter()).any(|op| op.task.calls().iter().any(is_script))
     }
 }
 
@@ -234,8 +249,9 @@ impl Engine {
         let mut scratch = std::mem::take(&mut self.scratch);
         let outcome = self.read_upstream(id, &mut scratch);
         self.scratch = scratch;
-        if let Err(cause) = outcome {
-            self.lose(id, &cause);
+        match outcome {
+            Err(cause) => self.lose(id, &cause),
+            Ok(()) => self.opened(id),
         }
     }
 

@@ -43,7 +43,7 @@ fn exercise(backend: &Server, proxy: &mut Proxy) {
 
 fn no_privileged_command_is_needed(flavor: Flavor) {
     let backend = server_without(flavor, PRIVILEGED);
-    let mut proxy = Proxy::stopped(&backend.addr(), &[]);
+    let mut proxy = Proxy::stopped(&backend.addr(), &["--admin-user", "default"]);
     proxy.allow_warning("bypass");
     exercise(&backend, &mut proxy);
     let mut client = proxy.client();

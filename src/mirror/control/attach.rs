@@ -47,7 +47,9 @@ impl<S: Shared> Control<'_, S> {
             && followed.is_some_and(|old| old.follows == info.follows);
         let syncing = self.shared.with(|mirror| {
             mirror.backend.server = info.server;
-            mirror.backend.epoch += u64::from(!same_process);
+            if !same_process {
+                mirror.backend.forget_process();
+            }
             mirror.can_watch = !self.tracking.refused;
             if matches!(mirror.backend.link, Link::NoAccess | Link::Loading) {
                 mirror.backend.link = Link::Connecting;

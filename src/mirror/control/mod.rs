@@ -8,6 +8,7 @@ mod empty;
 mod info;
 mod no_login;
 mod poll;
+mod questions;
 mod read_back;
 mod reconnect;
 mod refill;
@@ -160,6 +161,7 @@ impl<'a, S: Shared> Control<'a, S> {
             self.heartbeat().await?;
             self.read_lost_keys_again().await?;
         }
+        self.answer_questions().await?;
         let owed = self.shared.with(|mirror| mirror.owes_round());
         if owed || self.tracking.is_due(settings.watch_backend) {
             self.quietly(Vec::new()).await?;
@@ -268,7 +270,10 @@ impl<'a, S: Shared> Control<'a, S> {
             }
         };
         up.set((!matches!(outcome, Err(Fault::Lost(_)))).into());
-        let busy = matches!(outcome, Err(Fault::Later(_)));
+        let busy = match &outcome {
+            Err(Fault::Later(error)) => Some(error.clone()),
+            _ => None,
+        };
         let answered = outcome.is_ok();
         self.shared.with(|mirror| {
             mirror.backend.busy = busy;
@@ -302,6 +307,7 @@ impl<'a, S: Shared> Control<'a, S> {
         let info = self.look().await?;
         let before = std::mem::replace(&mut self.info, info);
         self.sample_clock().await?;
+        self.answer_questions().await?;
         self.shared
             .with(|mirror| mirror.backend.refuses_reads = false);
         if self.info.evicted_keys > before.evicted_keys {

@@ -116,7 +116,7 @@ fn detach(mirror: &mut Mirror, fault: &Fault) -> (bool, bool) {
     let was_up = mirror.backend.link == Link::Up;
     let missed = mirror.expected.take().is_some() || mirror.unsure;
     mirror.hold = Hold::None;
-    mirror.backend.busy = false;
+    mirror.backend.busy = None;
     match fault {
         // The refusal came from the very process that the shadow follows.
         Fault::Denied(_) if was_up => mirror.serve_unchecked(),

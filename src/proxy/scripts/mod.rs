@@ -53,6 +53,9 @@ impl Engine {
         // A question would be queued in the one case, and use up a flag in the other.
         let may_ask = client.session.multi.is_none() && !client.session.has_prefix;
         let facts = may_ask.then_some(&client.facts);
+        // With requests behind it a call cannot be tried again, and with no write in flight
+        // nothing else would have found that the backend's cache was flushed.
+        let must_be_sure = !client.input.is_empty() && self.turn.in_flight == 0;
         let decision = match (cmd, args) {
             (Cmd::Eval, [_, body, ..]) if has_escapes(body) => unwrapped(cmd, true),
             (Cmd::Script, [_, _, body]) if has_escapes(body) => {
@@ -86,7 +89,7 @@ impl Engine {
                         .multi
                         .as_ref()
                         .is_some_and(|queued| queued.loaded.contains(&sha));
-                    self.scripts.decide_evalsha(sha, args, facts, is_loading)
+                    (self.scripts).decide_evalsha(sha, args, facts, is_loading, must_be_sure)
                 }
                 None => unwrapped(cmd, false),
             },
@@ -173,6 +176,7 @@ impl Registry {
         args: &[&[u8]],
         facts: Option<&Facts>,
         is_loading: bool,
+        must_be_sure: bool,
     ) -> Decision {
         let entry = self.get(&sha);
         if entry.is_some_and(|entry| entry.script.is_read_only) {
@@ -195,9 +199,10 @@ impl Registry {
                 replaced(name, script, args),
             ))
         };
+        let may_ask = fact.is_none() && facts.is_some();
         match fact {
-            _ if entry.wrapped_cached => send(args[0], wrapped_sha),
-            None if facts.is_some() => Decision::Ask(
+            _ if entry.wrapped_cached && !(must_be_sure && may_ask) => send(args[0], wrapped_sha),
+            None if may_ask => Decision::Ask(
                 Question::Exists(sha),
                 encode::to_vec(&[b"SCRIPT", b"EXISTS", &sha, wrapped_sha]),
             ),

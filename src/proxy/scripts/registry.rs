@@ -263,6 +263,9 @@ impl Registry {
                     .flatten()
                     .map(|found| found.int() == Some(1));
                 let (original, wrapped) = (found.next() == Some(true), found.next() == Some(true));
+                if let Some(entry) = self.entries.get_mut(sha) {
+                    (entry.cached, entry.wrapped_cached) = (false, false);
+                }
                 for is_wrapped in [(original, false), (wrapped, true)]
                     .into_iter()
                     .filter_map(|(found, form)| found.then_some(form))
