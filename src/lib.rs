@@ -5,18 +5,18 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli` | One file for each subcommand |
+//! | `cli` | One file or folder for each subcommand; all that the tools print or ask |
 //! | `http` | Metrics, health and status endpoints |
 //! | `proxy` | Listener, clients, lanes, the write turn, blocked clients |
-//! | `history` | Audit, replay, restore, verify |
+//! | `history` | Audit, replay, restore, verify and check, as functions that return data |
 //! | `mirror` | Owns shadow and log: commit, expiry, read-back |
 //! | `fetch` | Reads keys from a server into a shadow, without I/O of its own |
 //! | `capture` | Request and reply to effects, without I/O |
 //! | `shadow` | The dataset, without I/O |
 //! | `aof` | Records, manifest, writer, reader, recovery, rewrite |
 //! | `backend` | Connections to a server |
+//! | `config`, `metrics` | Settings and figures that those above share |
 //! | `resp` | Frame scanners and the command table |
-//! | `config`, `metrics` | Settings and figures that all of them share |
 
 mod aof;
 mod backend;

@@ -6,39 +6,78 @@ use std::process::ExitCode;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
+use crate::backend;
 use crate::config::variable;
-use crate::history::text;
+use crate::history::{self, text};
 
-/// Any error converts with `?` into a failure to run, which exits with 2.
-pub struct Failure {
-    message: String,
-    code: u8,
+pub enum Failure {
+    /// The command could not run.
+    Error(String),
+    Damage(String),
+    /// Whoever read the output has seen enough, which is no fault.
+    ClosedPipe,
 }
 
-impl<E: Display> From<E> for Failure {
-    fn from(error: E) -> Self {
-        Self::new(error, false)
+macro_rules! errors {
+    ($($type:ty),+) => {$(
+        impl From<$type> for Failure {
+            fn from(error: $type) -> Self {
+                Self::Error(error.to_string())
+            }
+        }
+    )+};
+}
+errors!(String, &str, io::Error, backend::Error);
+
+impl From<history::Error> for Failure {
+    fn from(error: history::Error) -> Self {
+        match error {
+            history::Error::Log(error) if error.is_damage() => {
+                Self::Damage(history::advice::with_next_step(&error))
+            }
+            error => Self::Error(error.to_string()),
+        }
     }
 }
 
 impl Failure {
-    /// Damage that was found exits with 1.
     pub fn new(error: impl Display, is_damage: bool) -> Self {
-        let message = text::line(&error.to_string());
-        let code = if is_damage { 1 } else { 2 };
-        Self { message, code }
+        match is_damage {
+            true => Self::Damage(error.to_string()),
+            false => Self::Error(error.to_string()),
+        }
+    }
+
+    pub fn of_output(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::ClosedPipe,
+            _ => Self::Error(format!("cannot write the output: {error}")),
+        }
     }
 
     pub fn report(self) -> ExitCode {
-        let _ = writeln!(io::stderr(), "error: {}", self.message);
-        self.code.into()
+        self.end(|line| drop(writeln!(io::stderr(), "error: {line}")))
     }
 
     /// Reports through the log, whose reader may expect nothing but JSON.
     pub fn log(self) -> ExitCode {
-        tracing::error!("{}", self.message);
-        self.code.into()
+        self.end(|line| tracing::error!("{line}"))
     }
+
+    fn end(self, tell: fn(&str)) -> ExitCode {
+        let (message, code) = match self {
+            Self::Error(message) => (message, ExitCode::from(2)),
+            Self::Damage(message) => (message, verdict(false)),
+            Self::ClosedPipe => return ExitCode::SUCCESS,
+        };
+        tell(&text::line(&message));
+        code
+    }
+}
+
+/// The exit code of a run that came to its end, and has named any difference, damage or refusal.
+pub fn verdict(is_fine: bool) -> ExitCode {
+    ExitCode::from(u8::from(!is_fine))
 }
 
 /// Prints help or the version; or folds the parser's paragraphs into one line.

@@ -1,11 +1,11 @@
-//! The command line: one file for each subcommand.
+//! The command line: one file or folder for each subcommand, and all that is printed or asked.
 
 mod audit;
 mod check;
 mod completions;
+mod console;
 mod failure;
-mod history;
-mod log_line;
+mod flags;
 mod replay;
 mod restore;
 mod serve;
@@ -15,8 +15,9 @@ mod verify;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use console::Console;
 use failure::Failure;
 
 const EXAMPLES: &str = "\
@@ -64,13 +65,16 @@ pub fn run() -> ExitCode {
 
 fn dispatch(command: Command) -> Result<ExitCode, Failure> {
     signals::block_stray()?;
-    match command {
+    let console = &Console::new();
+    let outcome = match command {
         Command::Serve(args) => serve::run(&args),
-        Command::Audit(args) => audit::run(args),
-        Command::Restore(args) => restore::run(args),
-        Command::Replay(args) => replay::run(args),
-        Command::Verify(args) => verify::run(&args),
-        Command::Check(args) => check::run(&args),
-        Command::Completions(args) => completions::run(&args),
-    }
+        Command::Audit(args) => audit::run(args, console),
+        Command::Restore(args) => restore::run(args, console),
+        Command::Replay(args) => replay::run(args, console),
+        Command::Verify(args) => verify::run(&args, console),
+        Command::Check(args) => check::run(&args, console),
+        Command::Completions(args) => completions::run(&args, Cli::command()),
+    };
+    console.end_progress();
+    outcome
 }

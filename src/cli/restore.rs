@@ -3,10 +3,14 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::history::{End, Login, Start, exit_code, with_time_forms};
-use super::{Failure, slips};
-use crate::history::Keys;
-use crate::history::restore::{self, Destination, Existing};
+use super::console::Console;
+use super::failure::{Failure, verdict};
+use super::flags::{End, KeyFlags, Login, Start, with_time_forms};
+use super::slips;
+use crate::history::restore::{self, Destination, Existing, Restore, Survey};
+use crate::history::{text, time};
+
+const KEYS_LISTED: usize = 20;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("destination").required(true))]
@@ -52,13 +56,13 @@ pub struct Args {
     end: End,
 
     #[command(flatten)]
-    keys: Keys,
+    keys: KeyFlags,
 
     #[command(flatten)]
     login: Login,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Failure> {
+pub fn run(args: Args, console: &Console) -> Result<ExitCode, Failure> {
     if [&args.out, &args.out_file]
         .iter()
         .any(|path| path.as_ref().is_some_and(|path| path.as_os_str() == "-"))
@@ -69,16 +73,18 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         let require_local = |path| slips::require_local(flag, path, "for a server, use --to");
         path.as_deref().map(require_local).transpose()?;
     }
-    slips::check_log(&args.path)?;
-    let range = args.end.range(&Start::default(), &args.path, false)?;
+    slips::check_log(&args.path, console)?;
+    let range = args
+        .end
+        .range(&Start::default(), &args.path, false, console)?;
     let destination = match (args.out, args.out_file) {
         (Some(dir), _) => Destination::Directory(dir),
         (_, Some(file)) => Destination::File(file),
-        _ => Destination::Server(args.login.target(&args.to.unwrap_or_default())?),
+        _ => Destination::Server(args.login.target(&args.to.unwrap_or_default(), console)?),
     };
     let options = restore::Options {
         range,
-        keys: args.keys,
+        keys: args.keys.into(),
         shift_ttl: args.shift_ttl,
         existing: match (args.force, args.skip_existing) {
             (true, _) => Existing::Replace,
@@ -87,5 +93,56 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         },
         dry_run: args.dry_run,
     };
-    exit_code(restore::run(&args.path, &destination, &options))
+    let sink = console.sink();
+    let restore = Restore::load(&args.path, &destination, &options, &sink)?;
+    let survey = restore.survey(KEYS_LISTED);
+    if args.dry_run {
+        list(&survey, console)?;
+    }
+    warn_of_missing_keys(&survey, console);
+    let moment = restore
+        .time_ms
+        .map(|ms| format!(" as of {}", time::local(ms)));
+    let written = restore.write()?;
+    let verb = match written.errors {
+        _ if args.dry_run => "would restore",
+        0 => "restored",
+        _ => "got errors while restoring",
+    };
+    let kept = match written.kept {
+        0 => String::new(),
+        kept => format!(", and kept {kept} that it already has"),
+    };
+    console.print(format_args!(
+        "{verb} {}{} to {destination}{kept}",
+        text::count(survey.keys - written.kept, "key"),
+        moment.unwrap_or_default(),
+    ))?;
+    Ok(verdict(written.errors == 0))
+}
+
+fn list(survey: &Survey, console: &Console) -> Result<(), Failure> {
+    let line = |(db, key): &(u32, Vec<u8>)| format!("db{db}  {}", text::word(key));
+    let mut lines: Vec<_> = survey.examples.iter().map(line).collect();
+    lines.sort();
+    if survey.keys > lines.len() {
+        lines.push(format!(
+            "(+{})",
+            text::count(survey.keys - lines.len(), "key")
+        ));
+    }
+    lines.iter().try_for_each(|line| console.print(line))
+}
+
+fn warn_of_missing_keys(survey: &Survey, console: &Console) {
+    if survey.expired_since > 0 {
+        let keys = text::count(survey.expired_since, "key");
+        console.warn(format_args!(
+            "left out {keys} whose deadline has passed since; --shift-ttl gives back the time that was left"
+        ));
+    } else if survey.keys == 0 {
+        console.warn(
+            "there was no such key at that moment; `aofmirror audit` shows when it was written and deleted",
+        );
+    }
 }

@@ -4,7 +4,8 @@ use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use super::Failure;
+use super::console::Console;
+use super::failure::Failure;
 use crate::aof::{self, Position};
 use crate::config::text_file;
 use crate::history::{self, text};
@@ -30,10 +31,10 @@ pub fn require_local(what: &str, path: &Path, remedy: &str) -> Result<(), Failur
 }
 
 /// Refuses what cannot be a log, and warns of the files around one that will be left out.
-pub fn check_log(path: &Path) -> Result<(), Failure> {
+pub fn check_log(path: &Path, console: &Console) -> Result<(), Failure> {
     require_local("DIR", path, "give the directory that the proxy logs to")?;
     for warning in unread_warnings(path) {
-        history::say(format_args!("warning: {warning}"));
+        console.warn(warning);
     }
     Ok(())
 }

@@ -3,9 +3,12 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::history::{Login, exit_code};
-use super::{Failure, slips};
-use crate::history::verify;
+use super::console::Console;
+use super::failure::{Failure, verdict};
+use super::flags::Login;
+use super::slips;
+use crate::history::text;
+use crate::history::verify::{self, Difference};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -30,8 +33,30 @@ pub struct Args {
     login: Login,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode, Failure> {
-    slips::check_log(&args.path)?;
-    let target = args.login.target(&args.backend)?;
-    exit_code(verify::run(&args.path, &target, args.tolerance_ms.into()))
+pub fn run(args: &Args, console: &Console) -> Result<ExitCode, Failure> {
+    slips::check_log(&args.path, console)?;
+    let target = args.login.target(&args.backend, console)?;
+    let found = verify::compare(
+        &args.path,
+        &target,
+        args.tolerance_ms.into(),
+        &console.sink(),
+    )?;
+    for Difference { db, name, what } in &found.differences {
+        let place = db.map_or_else(|| "library".into(), |db| format!("db{db}"));
+        console.print(format_args!("{place}  {}  {what}", text::word(name)))?;
+    }
+    for gap in &found.open_gaps {
+        console.warn(format_args!("the log ends in {}", gap.explain()));
+    }
+    if found.busy_keys > 0 {
+        let keys = text::count(found.busy_keys, "key");
+        console.note(format_args!("{keys} changed too often to be compared"));
+    }
+    console.say(format_args!(
+        "compared {} of the log with {target}: {}",
+        text::count(found.logged_keys, "key"),
+        text::count(found.differences.len(), "difference")
+    ));
+    Ok(verdict(found.differences.is_empty()))
 }

@@ -2,9 +2,9 @@
 
 use std::io::{BufReader, Read};
 
-use super::console::Meter;
+use super::error::Error;
 use super::rdb::{self, Fault};
-use super::{Error, say};
+use super::sink::{Meter, Sink};
 use crate::aof::{self, Entry, Generation, LogFile, Reader};
 
 /// Takes a database and a command.
@@ -17,21 +17,21 @@ fn file_of(generation: &Generation) -> Option<&LogFile> {
 }
 
 /// Visits the commands that build the starting dataset. Returns its time, if the file tells.
-pub fn read(generation: &Generation, visit: Visit) -> Result<Option<i64>, Error> {
+pub fn read(generation: &Generation, sink: &Sink, visit: Visit) -> Result<Option<i64>, Error> {
     let Some(file) = file_of(generation) else {
         return Ok(None);
     };
-    let (mut reader, rdb) = open(file, visit)?;
+    let (mut reader, rdb) = open(file, sink, visit)?;
     for module in &rdb.modules_with_own_data {
         let path = file.path.display();
-        say(format_args!(
-            "warning: {path}: module {module} has data outside keys, which no command can carry"
+        sink.warn(format_args!(
+            "{path}: module {module} has data outside keys, which no command can carry"
         ));
     }
     if generation.base.is_none() {
         return Ok(rdb.created_ms);
     }
-    let mut meter = Meter::default();
+    let mut meter = Meter::new(sink);
     while let Some(entry) = reader.next()? {
         if let Entry::Record(record) = entry {
             meter.reach(record.position.offset - rdb.len);
@@ -52,12 +52,12 @@ pub fn read(generation: &Generation, visit: Visit) -> Result<Option<i64>, Error>
 }
 
 /// Visits the file's RDB part, if it has one, and gives a reader for the commands after it.
-pub fn open(file: &LogFile, visit: Visit) -> Result<(Reader, rdb::Summary), Error> {
+pub fn open(file: &LogFile, sink: &Sink, visit: Visit) -> Result<(Reader, rdb::Summary), Error> {
     if !file.is_rdb {
         return Ok((file.reader()?, rdb::Summary::default()));
     }
     let source = file.open()?;
-    let (mut meter, mut outcome) = (Meter::default(), Ok(()));
+    let (mut meter, mut outcome) = (Meter::new(sink), Ok(()));
     let summary = rdb::read(
         BufReader::with_capacity(1 << 16, &source),
         &mut |offset, db, args| {

@@ -1,112 +1,109 @@
-//! Reports on every file of a log, and has the damage cut away if asked.
+//! Judges every file of a log, and has the damage cut away if asked.
 
 use std::io::BufReader;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::console::{self, Meter, print};
-use super::{Error, Verdict, advice, base, listing, rdb, say, text};
+use super::error::Error;
+use super::sink::{Meter, Report, Sink, Task};
+use super::{advice, base, listing, rdb};
 use crate::aof::{self, Checked, Layout, LogFile, Problem};
 
-pub fn run(path: &Path, fix: bool) -> Result<Verdict, Error> {
-    let (mut layout, salvaged) = match fix {
+pub struct Findings {
+    layout: Layout,
+    /// Oldest first.
+    pub files: Vec<Checked>,
+    /// The manifest was of no use, so the files were taken by name.
+    pub is_salvaged: bool,
+    salvage_cause: Option<aof::Error>,
+}
+
+/// Reads the whole log. Findings that are to be mended need a sound manifest.
+pub fn examine(path: &Path, will_mend: bool, sink: &Sink) -> Result<Findings, Error> {
+    let (layout, salvage_cause) = match will_mend {
         true => (Layout::open(path)?, None),
         false => Layout::salvage(path)?,
     };
-    let mut verdicts = check(&layout)?;
-    verdicts.iter().try_for_each(report)?;
-    warn_of_baseless(&layout);
-    let is_salvaged = salvaged.is_some();
-    match salvaged {
-        Some(cause) if cause.is_damage() => return Err(cause.into()),
-        Some(cause) => listing::warn_of_salvage(path, &cause),
-        None => {}
-    }
-    let edited = |each: &Checked| match &each.problem {
-        Some(Problem::Damage(error)) => advice::for_edited_file(error),
-        _ => None,
-    };
-    if let Some(advice) = verdicts.iter().find_map(edited) {
-        print(advice)?;
-        return Ok(Verdict::Faults);
-    }
-    if layout.manifest_path.is_none()
-        && let [only] = &verdicts[..]
-        && is_no_log(only)
-    {
-        print("nothing in it reads as an AOF, so --fix leaves it alone; is it the right file?")?;
-        return Ok(Verdict::Faults);
-    }
-    let count_problems = |verdicts: &[Checked]| {
-        verdicts
+    let size = layout.generations.iter().map(|each| each.size()).sum();
+    sink.report(Report::Begin(Task::Checking, size));
+    let mut meter = Meter::new(sink);
+    let files = aof::check(&layout, &mut |file| check_rdb(file, sink), &mut |done| {
+        meter.reach(done)
+    });
+    sink.report(Report::End);
+    Ok(Findings {
+        layout,
+        files: files?,
+        is_salvaged: salvage_cause.is_some(),
+        salvage_cause,
+    })
+}
+
+impl Findings {
+    /// How many files have a problem.
+    pub fn problems(&self) -> usize {
+        self.files
             .iter()
             .filter(|each| each.problem.is_some())
             .count()
-    };
-    let mut problems = count_problems(&verdicts);
-    // Mending one file can bring the next problem to light.
-    for _ in 0..if fix { verdicts.len() + 1 } else { 0 } {
-        if problems == 0 {
-            break;
+    }
+
+    /// Incremental files that have lost their base. It is no damage, since a crash during
+    /// retention leaves the same.
+    pub fn baseless(&self) -> impl Iterator<Item = &LogFile> {
+        let baseless = (self.layout.generations.iter()).filter(|each| each.is_baseless());
+        baseless.flat_map(|each| &each.incrs)
+    }
+
+    /// Fails if the manifest is damaged, and warns if there is none.
+    pub fn judge_manifest(&mut self, path: &Path, sink: &Sink) -> Result<(), Error> {
+        match self.salvage_cause.take() {
+            Some(cause) if cause.is_damage() => return Err(cause.into()),
+            Some(cause) => listing::warn_of_salvage(path, &cause, sink),
+            None => {}
         }
-        aof::fix(&layout, &verdicts)?
-            .iter()
-            .try_for_each(|done| print(format_args!("fixed: {done}")))?;
-        layout = Layout::open(path)?;
-        verdicts = check(&layout)?;
-        problems = count_problems(&verdicts);
+        Ok(())
     }
-    if problems == 0 {
-        print(format_args!(
-            "the log is sound: {}",
-            text::count(verdicts.len(), "file")
-        ))?;
-        return Ok(Verdict::Fine);
+
+    /// What an editor or a compressor has done to a file, which cutting would not mend.
+    pub fn edit(&self) -> Option<String> {
+        self.files.iter().find_map(|each| match &each.problem {
+            Some(Problem::Damage(error)) => advice::for_edited_file(error),
+            _ => None,
+        })
     }
-    let (files, path) = (
-        text::count(problems, "file"),
-        text::word(path.as_os_str().as_bytes()),
-    );
-    print(match fix || is_salvaged {
-        true => format!("damage remains in {files}"),
-        false => format!(
-            "damage in {files}; with the server or proxy stopped, `aofmirror check --fix {path}` \
-             cuts it away and keeps a copy"
-        ),
-    })?;
-    Ok(Verdict::Faults)
-}
 
-/// Whether cutting the file would leave no data in it.
-fn is_no_log(verdict: &Checked) -> bool {
-    let Checked { file, contents, .. } = verdict;
-    verdict.problem.is_some() && contents.records == 0 && file.header.is_none() && !file.is_rdb
-}
+    /// Whether this is a single file that cutting would leave without any data.
+    pub fn is_no_log(&self) -> bool {
+        let ([only], None) = (&self.files[..], &self.layout.manifest_path) else {
+            return false;
+        };
+        let Checked { file, contents, .. } = only;
+        only.problem.is_some() && contents.records == 0 && file.header.is_none() && !file.is_rdb
+    }
 
-/// It is no damage, since a crash during retention leaves the same.
-fn warn_of_baseless(layout: &Layout) {
-    let baseless = layout.generations.iter().filter(|each| each.is_baseless());
-    for file in baseless.flat_map(|each| &each.incrs) {
-        say(format_args!(
-            "warning: {} has no base under it, so it can be audited but not restored",
-            file.path.display()
-        ));
+    /// Cuts the damage away, tells `on_step` each thing done, and gives what is found afterwards.
+    pub fn mend(
+        mut self,
+        path: &Path,
+        sink: &Sink,
+        mut on_step: impl FnMut(&str),
+    ) -> Result<Findings, Error> {
+        // Mending one file can bring the next problem to light.
+        for _ in 0..=self.files.len() {
+            if self.problems() == 0 {
+                break;
+            }
+            for step in aof::fix(&self.layout, &self.files)? {
+                on_step(&step);
+            }
+            self = examine(path, true, sink)?;
+        }
+        Ok(self)
     }
 }
 
-fn check(layout: &Layout) -> Result<Vec<Checked>, Error> {
-    console::start_progress(
-        "checking",
-        layout.generations.iter().map(|each| each.size()).sum(),
-    );
-    let mut meter = Meter::default();
-    let verdicts = aof::check(layout, &mut check_rdb, &mut |done| meter.reach(done));
-    console::end_progress();
-    Ok(verdicts?)
-}
-
-fn check_rdb(file: &LogFile) -> Result<u64, aof::Error> {
-    let mut meter = Meter::default();
+fn check_rdb(file: &LogFile, sink: &Sink) -> Result<u64, aof::Error> {
+    let mut meter = Meter::new(sink);
     let summary = rdb::read(BufReader::new(file.open()?), &mut |offset, _, _| {
         meter.reach(offset);
         true
@@ -114,35 +111,4 @@ fn check_rdb(file: &LogFile) -> Result<u64, aof::Error> {
     Ok(summary
         .map_err(|(offset, fault)| base::rdb_error(file, offset, fault))?
         .len)
-}
-
-fn report(
-    Checked {
-        file,
-        contents,
-        problem,
-    }: &Checked,
-) -> Result<(), Error> {
-    let path = file.path.display();
-    match problem {
-        None => {
-            let form = match (file.is_rdb, contents.is_checksummed) {
-                (true, _) => "RDB data and ",
-                (false, true) => "",
-                (false, false) => "no checksums, ",
-            };
-            let (records, size) = (
-                text::count(contents.records, "record"),
-                text::count(contents.len, "byte"),
-            );
-            print(format_args!("ok       {path}: {form}{records}, {size}"))
-        }
-        Some(Problem::Torn(torn)) => {
-            let (kind, offset, len) = (torn.kind, torn.offset, text::count(torn.len, "byte"));
-            print(format_args!(
-                "torn     {path} ends with {kind} at offset {offset} ({len})"
-            ))
-        }
-        Some(Problem::Damage(error)) => print(format_args!("damaged  {error}")),
-    }
 }

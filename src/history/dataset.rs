@@ -2,10 +2,14 @@
 
 use std::path::Path;
 
+use super::error::Error;
+use super::filter::Keys;
 use super::gaps::DROPPED;
 use super::loader::Loader;
+use super::range::Range;
+use super::sink::{Report, Sink};
 use super::stream::{Event, Halt, Stream};
-use super::{Error, Keys, Range, base, console, time};
+use super::{base, time};
 use crate::aof::{Generation, Layout};
 use crate::shadow::{Entry, Shadow};
 
@@ -61,9 +65,15 @@ fn too_early(oldest: &Generation, time_ms: Option<i64>) -> Error {
 }
 
 /// Visits the generation's base, and fails if that turns out to be later than `range` ends.
-pub fn read_base(generation: &Generation, range: &Range, visit: base::Visit) -> Result<(), Error> {
-    console::add_work(generation.base.as_ref().map_or(0, |file| file.size));
-    let time_ms = base::read(generation, visit)?;
+pub fn read_base(
+    generation: &Generation,
+    range: &Range,
+    sink: &Sink,
+    visit: base::Visit,
+) -> Result<(), Error> {
+    let size = generation.base.as_ref().map_or(0, |file| file.size);
+    sink.report(Report::MoreWork(size));
+    let time_ms = base::read(generation, sink, visit)?;
     match range.until_ms {
         Some(until_ms) if time_ms > Some(until_ms) => Err(too_early(generation, time_ms)),
         _ => Ok(()),
@@ -78,11 +88,19 @@ impl Dataset {
         range: Range,
         chosen: &Keys,
         follow: bool,
+        sink: &Sink,
     ) -> Result<Dataset, Error> {
         let generation = generation_at(layout, &range)?;
-        let mut stream = Stream::open_at(path, layout, generation.position().file, range, follow)?;
+        let mut stream = Stream::open_at(
+            path,
+            layout,
+            generation.position().file,
+            range,
+            follow,
+            sink,
+        )?;
         let (mut shadow, mut loader) = (Shadow::default(), Loader::new(path, chosen));
-        read_base(generation, &range, &mut |db, args| {
+        read_base(generation, &range, sink, &mut |db, args| {
             loader.apply(&mut shadow, None, db, args)
         })?;
         let mut lost = None;

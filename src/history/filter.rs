@@ -49,43 +49,40 @@ impl Pattern {
 }
 
 /// Chooses keys. An empty list chooses all.
-#[derive(Debug, Clone, Default, clap::Args)]
-#[command(next_help_heading = "Filters (repeat one for alternatives)")]
+#[derive(Debug, Clone, Default)]
 pub struct Keys {
-    /// Only keys that match, as in KEYS: 'user:*'
-    #[arg(long = "key", value_name = "GLOB")]
     pub globs: Vec<Pattern>,
-
-    /// Only this database
-    #[arg(long = "db", value_name = "N", value_delimiter = ',')]
     pub dbs: Vec<u32>,
 }
 
 /// Chooses writes by where they came from. An empty list chooses all.
-#[derive(Debug, Clone, Default, clap::Args)]
-#[command(next_help_heading = "Filters (repeat one for alternatives)")]
+#[derive(Debug, Clone, Default)]
 pub struct Senders {
-    /// Only this command, as the client sent it
-    #[arg(long = "command", value_name = "NAME", value_delimiter = ',')]
-    commands: Vec<String>,
-
-    /// Only this ACL user
-    #[arg(long = "user", value_name = "GLOB")]
-    users: Vec<Pattern>,
-
-    /// Only clients with this name, IP address or ADDRESS:PORT
-    #[arg(long = "client", value_name = "GLOB")]
-    clients: Vec<Pattern>,
+    /// As the client sent them.
+    pub commands: Vec<String>,
+    pub users: Vec<Pattern>,
+    /// For a client's name, IP address or `ADDRESS:PORT`.
+    pub clients: Vec<Pattern>,
 }
 
 /// What an entry of the audit is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EntryType {
     Write,
     Expiry,
     Repair,
     Gap,
+}
+
+impl EntryType {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            EntryType::Write => "write",
+            EntryType::Expiry => "expiry",
+            EntryType::Repair => "repair",
+            EntryType::Gap => "gap",
+        }
+    }
 }
 
 impl From<Cause> for EntryType {

@@ -2,17 +2,18 @@
 
 use std::path::Path;
 
-use super::{Error, say};
+use super::error::Error;
+use super::sink::Sink;
 use crate::aof::{self, Layout};
 
 /// Only the manifest tells of new files, so a follower cannot do without it.
-pub fn open(path: &Path, follow: bool) -> Result<Layout, Error> {
+pub fn open(path: &Path, follow: bool, sink: &Sink) -> Result<Layout, Error> {
     if follow {
         return Ok(Layout::open(path)?);
     }
     let (layout, cause) = Layout::salvage(path)?;
     if let Some(cause) = cause {
-        warn_of_salvage(path, &cause);
+        warn_of_salvage(path, &cause, sink);
     }
     Ok(layout)
 }
@@ -22,12 +23,12 @@ pub fn reopen(path: &Path) -> Result<Layout, Error> {
     Ok(Layout::salvage(path)?.0)
 }
 
-pub fn warn_of_salvage(path: &Path, cause: &aof::Error) {
+pub fn warn_of_salvage(path: &Path, cause: &aof::Error, sink: &Sink) {
     let cause = match cause.is_damage() {
         true => cause.to_string(),
         false => format!("{} has no manifest", path.display()),
     };
-    say(format_args!(
-        "warning: {cause}; going by the names and headers of the files, so the newest writes may be missing"
+    sink.warn(format_args!(
+        "{cause}; going by the names and headers of the files, so the newest writes may be missing"
     ));
 }

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use hashbrown::HashSet;
 
-use super::filter::{changed, dbs_replaced, keys_of};
-use super::{Error, Keys, text, time};
+use super::error::Error;
+use super::filter::{Keys, changed, dbs_replaced, keys_of};
+use super::{text, time};
 use crate::resp::{Args, Cmd, Kind, is, parse_int};
 use crate::shadow::{ApplyError, Shadow};
 

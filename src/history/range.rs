@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use super::{Error, base, listing};
+use super::error::Error;
+use super::sink::Sink;
+use super::{base, listing};
 use crate::aof::{Entry, Layout, LogFile, Position};
 
 /// A stretch of the stream. Times and `from` are inclusive.
@@ -68,7 +70,7 @@ pub fn check_boundary(layout: &Layout, position: Position) -> Result<(), Error> 
     let Some(file) = file.filter(|_| position.offset > 0) else {
         return Ok(());
     };
-    let (mut reader, _) = base::open(file, &mut |_, _| Ok(()))?;
+    let (mut reader, _) = base::open(file, &Sink::silent(), &mut |_, _| Ok(()))?;
     while reader.offset() < position.offset {
         let start = match reader.next()? {
             Some(Entry::Record(record)) => record.position,

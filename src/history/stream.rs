@@ -5,9 +5,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::console::{self, Meter};
+use super::error::Error;
 use super::gaps::{DROPPED, GapEdge, Gaps};
-use super::{Error, Range, advice, base, say, time};
+use super::range::Range;
+use super::sink::{Meter, Report, Sink};
+use super::{advice, base, time};
 use crate::aof::{
     self, Ending, Entry, Gap, Generation, Layout, LogFile, Note, Position, Reader, Record,
 };
@@ -52,6 +54,7 @@ pub struct Stream {
     path: PathBuf,
     range: Range,
     follow: bool,
+    sink: Sink,
     upcoming: VecDeque<Upcoming>,
     current: Option<(LogFile, Reader, Meter)>,
     /// The number of the first file that is not queued yet.
@@ -69,7 +72,13 @@ pub struct Stream {
 
 impl Stream {
     /// From where `range` starts, or else from the oldest write.
-    pub fn open(path: &Path, layout: &Layout, range: Range, follow: bool) -> Result<Stream, Error> {
+    pub fn open(
+        path: &Path,
+        layout: &Layout,
+        range: Range,
+        follow: bool,
+        sink: &Sink,
+    ) -> Result<Stream, Error> {
         let starts_earlier = |file: &&LogFile| {
             range.from.is_some_and(|from| file.seq <= from.file)
                 || file
@@ -83,6 +92,7 @@ impl Stream {
             first.map_or(0, |file| file.seq),
             range,
             follow,
+            sink,
         )
     }
 
@@ -93,6 +103,7 @@ impl Stream {
         seq: u64,
         range: Range,
         follow: bool,
+        sink: &Sink,
     ) -> Result<Stream, Error> {
         range.check(layout)?;
         let only_file = layout.current().files().next().map(|file| &file.path);
@@ -101,6 +112,7 @@ impl Stream {
             path: path.to_owned(),
             range,
             follow,
+            sink: sink.clone(),
             upcoming: VecDeque::new(),
             current: None,
             next_seq: seq,
@@ -140,7 +152,7 @@ impl Stream {
                 }
                 let time_ms = file.header.map(|header| header.time_ms);
                 self.queue_gap(hole.take(), start_of(file), time_ms);
-                console::add_work(file.size);
+                self.sink.report(Report::MoreWork(file.size));
                 self.upcoming.push_back(Upcoming::File(file.clone()));
                 (self.next_seq, self.has_queued) = (file.seq.saturating_add(1), true);
             }
@@ -178,7 +190,8 @@ impl Stream {
                 (Ok(Some(halt)), _) => return Ok(halt),
                 (Ok(None), _) => {}
                 (Err(Error::Log(error)), Some(count)) if error.is_damage() && can_go_on => {
-                    say(format_args!("error: {}", advice::with_next_step(&error)));
+                    self.sink
+                        .error(format_args!("{}", advice::with_next_step(&error)));
                     *count += 1;
                     self.current = None;
                 }
@@ -212,8 +225,8 @@ impl Stream {
                 }
                 self.is_past_hole = self.state.time_ms.is_some();
                 self.state.time_ms = time_ms.or(self.state.time_ms);
-                let (reader, _) = base::open(&file, &mut |_, _| Ok(()))?;
-                self.current = Some((file, reader, Meter::default()));
+                let (reader, _) = base::open(&file, &self.sink, &mut |_, _| Ok(()))?;
+                self.current = Some((file, reader, Meter::new(&self.sink)));
             }
             Some(Upcoming::Gap(mut edge)) => {
                 if edge.time_ms == i64::MIN {
@@ -340,8 +353,8 @@ impl Stream {
                     format!("{kind} is followed by another file"),
                 ));
             }
-            say(format_args!(
-                "warning: {path} ends with {kind} at offset {offset}, which is left out"
+            self.sink.warn(format_args!(
+                "{path} ends with {kind} at offset {offset}, which is left out"
             ));
         }
         Ok(())

@@ -63,6 +63,7 @@ mod harness;
 mod http;
 mod identity;
 mod interference;
+mod layering;
 mod log_files;
 mod lost_files;
 mod managed;

@@ -1,7 +1,8 @@
 //! What a reader yields. All of it borrows from the reader's buffer.
 
+use super::note::Note;
 use super::parse::{EffectIndex, Parser, StepIndex};
-use crate::aof::record::{Gap, Position, Step, Unit};
+use crate::aof::record::{Position, Step, Unit};
 use crate::resp::{self, Args};
 
 /// The next thing in a file.
@@ -16,47 +17,6 @@ pub struct Mark {
     pub position: Position,
     pub time_ms: i64,
     pub note: Note,
-}
-
-/// What a mark says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Note {
-    /// A gap opens or closes. One that is `repeated` was opened in an earlier file.
-    Gap {
-        gap: Gap,
-        open: bool,
-        repeated: bool,
-    },
-    /// The backend's clock, which deadlines are in, less the proxy's, which times are in.
-    ClockOffset { backend_minus_proxy_ms: i64 },
-    /// A restore point that retention leaves alone.
-    Sealed,
-}
-
-impl Note {
-    pub(in crate::aof) fn gap(gap: Gap, open: bool) -> Note {
-        let repeated = false;
-        Note::Gap {
-            gap,
-            open,
-            repeated,
-        }
-    }
-
-    pub(in crate::aof) fn still(gap: Gap) -> Note {
-        let (open, repeated) = (true, true);
-        Note::Gap {
-            gap,
-            open,
-            repeated,
-        }
-    }
-
-    pub(in crate::aof) fn clock_offset(backend_minus_proxy_ms: i64) -> Note {
-        Note::ClockOffset {
-            backend_minus_proxy_ms,
-        }
-    }
 }
 
 /// One or more steps that load together or not at all.

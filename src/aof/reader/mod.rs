@@ -3,6 +3,7 @@
 //! Memory is bounded by the largest record. Nothing is yielded before its checksum is verified.
 
 mod entry;
+mod note;
 mod parse;
 mod scan;
 mod window;
@@ -12,7 +13,8 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 
-pub use entry::{Effect, Entry, LoggedStep, Mark, Note, Record};
+pub use entry::{Effect, Entry, LoggedStep, Mark, Record};
+pub use note::Note;
 use parse::{Item, Parser};
 use window::Window;
 

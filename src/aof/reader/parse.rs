@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use percent_encoding::percent_decode;
 
-use super::entry::Note;
+use super::note::Note;
 use super::scan;
 use crate::aof::format::{Flaw, Header, MAX_CLIENT_SLOTS, MAX_CLIENT_TEXT_BYTES, parse_u64};
 use crate::aof::record::{Cause, Client, Gap, Reason, Unit};

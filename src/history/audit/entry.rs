@@ -1,8 +1,7 @@
 //! One line of the audit, before it is given a form.
 
 use crate::aof::{Client, Effect, Position};
-use crate::history::EntryType;
-use crate::history::filter::keys_of;
+use crate::history::filter::{EntryType, keys_of};
 use crate::resp::{Cmd, is};
 
 pub struct Entry<'a> {

@@ -4,18 +4,31 @@ use std::path::Path;
 
 use smallvec::SmallVec;
 
-use super::Options;
 use super::entry::Entry;
 use crate::aof::{Cause, Effect, Position, Record, Unit};
-use crate::history::filter::{dbs_replaced, keys_of};
+use crate::history::error::Error;
+use crate::history::filter::{EntryType, Keys, Senders, dbs_replaced, keys_of};
 use crate::history::gaps::GapEdge;
+use crate::history::range::Range;
+use crate::history::sink::Sink;
 use crate::history::stream::{Event, Stream};
-use crate::history::{EntryType, Error, Keys, Range, dataset, listing};
+use crate::history::{dataset, listing};
 use crate::resp::Cmd;
+
+/// Which entries to list.
+pub struct Query {
+    pub range: Range,
+    pub keys: Keys,
+    pub senders: Senders,
+    pub types: Vec<EntryType>,
+    /// Go on into what a live log gets later.
+    pub follow: bool,
+}
 
 pub struct Selector<'a> {
     path: &'a Path,
-    options: &'a Options,
+    query: &'a Query,
+    sink: Sink,
     /// The databases where a key that matches has been seen.
     homes: Vec<u32>,
     /// The first record read, until the log before it has been searched for more homes.
@@ -48,10 +61,11 @@ fn names_key(keys: &Keys, homes: &mut Vec<u32>, cmd: Option<Cmd>, db: u32, args:
 }
 
 impl<'a> Selector<'a> {
-    pub fn new(path: &'a Path, options: &'a Options) -> Self {
+    pub fn new(path: &'a Path, query: &'a Query, sink: &Sink) -> Self {
         Self {
             path,
-            options,
+            query,
+            sink: sink.clone(),
             homes: Vec::new(),
             unsearched_before: None,
             has_started: false,
@@ -64,7 +78,7 @@ impl<'a> Selector<'a> {
     #[inline]
     pub fn entries(&mut self, event: Event, show: &mut dyn FnMut(&Entry)) {
         let is_in_time = |time_ms| {
-            self.options
+            self.query
                 .range
                 .until_ms
                 .is_none_or(|until| time_ms <= Some(until))
@@ -76,7 +90,7 @@ impl<'a> Selector<'a> {
                     self.unsearched_before = Some(record.position);
                     self.show_earlier_gaps(show);
                 }
-                if self.options.keys.is_all() || self.any_chosen(record.effects()) {
+                if self.query.keys.is_all() || self.any_chosen(record.effects()) {
                     self.record(record, show);
                 }
             }
@@ -85,11 +99,11 @@ impl<'a> Selector<'a> {
     }
 
     fn wants(&self, kind: EntryType) -> bool {
-        self.options.types.is_empty() || self.options.types.contains(&kind)
+        self.query.types.is_empty() || self.query.types.contains(&kind)
     }
 
     fn gap(&mut self, edge: GapEdge, show: &mut dyn FnMut(&Entry)) {
-        let range = self.options.range;
+        let range = self.query.range;
         if range.has_begun(edge.position, Some(edge.time_ms)) {
             self.show_earlier_gaps(show);
             self.show_gap(edge, show);
@@ -107,12 +121,12 @@ impl<'a> Selector<'a> {
     }
 
     fn show_gap(&mut self, edge: GapEdge, show: &mut dyn FnMut(&Entry)) {
-        let Options {
+        let Query {
             keys,
             senders,
             types,
             ..
-        } = self.options;
+        } = self.query;
         let is_unfiltered = types.is_empty() && keys.is_all() && senders.is_all();
         if !is_unfiltered && !types.contains(&EntryType::Gap) {
             self.gaps_not_shown += u64::from(edge.open);
@@ -138,7 +152,7 @@ impl<'a> Selector<'a> {
         let mut index = 0;
         for logged in record.steps() {
             let step = logged.step;
-            let is_wanted = self.wants(step.cause.into()) && self.options.senders.has(&logged);
+            let is_wanted = self.wants(step.cause.into()) && self.query.senders.has(&logged);
             // One expiry or repair may cover many keys, and each gets a line of its own.
             let together = |a: &Effect, b: &Effect| {
                 a.db == b.db && (step.cause == Cause::Write || first_key(*a) == first_key(*b))
@@ -147,7 +161,7 @@ impl<'a> Selector<'a> {
             for effects in all.chunk_by(together) {
                 index += 1;
                 if !is_wanted
-                    || !(self.options.keys.is_all() || self.any_chosen(effects.iter().copied()))
+                    || !(self.query.keys.is_all() || self.any_chosen(effects.iter().copied()))
                 {
                     continue;
                 }
@@ -180,7 +194,7 @@ impl<'a> Selector<'a> {
 
     #[inline]
     fn is_chosen(&mut self, effect: Effect) -> bool {
-        let (keys, args) = (&self.options.keys, effect.args());
+        let (keys, args) = (&self.query.keys, effect.args());
         let cmd = Cmd::lookup(args[0]);
         let hit =
             dbs_replaced(cmd, effect.db, &args).map(|dbs| dbs.iter().any(|&db| self.is_home(db)));
@@ -193,8 +207,8 @@ impl<'a> Selector<'a> {
     }
 
     fn is_home(&mut self, db: u32) -> bool {
-        if !self.options.keys.dbs.is_empty() {
-            return self.options.keys.has_db(db);
+        if !self.query.keys.dbs.is_empty() {
+            return self.query.keys.has_db(db);
         }
         if !self.homes.contains(&db)
             && let Some(before) = self.unsearched_before
@@ -218,7 +232,7 @@ impl<'a> Selector<'a> {
         let generation = dataset::generation_at(&layout, &range)?;
         let mut note = |db, args: &[&[u8]]| {
             names_key(
-                &self.options.keys,
+                &self.query.keys,
                 &mut self.homes,
                 Cmd::lookup(args[0]),
                 db,
@@ -226,9 +240,15 @@ impl<'a> Selector<'a> {
             );
             Ok(())
         };
-        dataset::read_base(generation, &range, &mut note)?;
-        let mut stream =
-            Stream::open_at(self.path, &layout, generation.position().file, range, false)?;
+        dataset::read_base(generation, &range, &self.sink, &mut note)?;
+        let mut stream = Stream::open_at(
+            self.path,
+            &layout,
+            generation.position().file,
+            range,
+            false,
+            &self.sink,
+        )?;
         stream.read(|event, _| {
             if let Event::Record(record) = event {
                 record

@@ -1,32 +1,26 @@
 //! The busiest keys, commands and clients, and writes over time, in bounded memory.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 use hashbrown::HashMap;
-use serde_json::{Value, json};
 
 use super::entry::Entry;
-use super::json::{Bytes, Text, write_line};
-use super::lines::who;
 use crate::aof::Client;
-use crate::history::filter::host;
-use crate::history::text::{count, word};
-use crate::history::{EntryType, time};
+use crate::history::filter::{EntryType, host};
 
 const TOP: usize = 10;
 const MAX_RANKED_BYTES: usize = 64 << 20;
 const MAX_ROWS: i64 = 24;
-const BAR_WIDTH: u64 = 40;
 /// Each divides the next, so rows merge exactly. Beyond the last, the width doubles.
 const ROW_SECONDS: [i64; 11] = [1, 5, 10, 30, 60, 300, 600, 1800, 3600, 21_600, 86_400];
 
 /// Counts by name. When it is full it forgets the rarer half, so the leaders stay.
 #[derive(Default)]
-struct Ranking {
+pub struct Ranking {
     counts: HashMap<Vec<u8>, u64>,
     bytes: usize,
-    is_approximate: bool,
+    /// Some names were forgotten, so counts are lower bounds.
+    pub is_approximate: bool,
 }
 
 impl Ranking {
@@ -47,7 +41,8 @@ impl Ranking {
         }
     }
 
-    fn top(&self) -> impl Iterator<Item = (&[u8], u64)> {
+    /// The busiest names, with their counts.
+    pub fn top(&self) -> impl Iterator<Item = (&[u8], u64)> {
         let mut all: Vec<_> = self
             .counts
             .iter()
@@ -61,13 +56,14 @@ impl Ranking {
 #[derive(Default)]
 pub struct Summary {
     /// Indexed by [`EntryType`].
-    totals: [u64; 4],
+    pub totals: [u64; 4],
     /// The database's four bytes, then the key.
-    keys: Ranking,
-    commands: Ranking,
+    pub keys: Ranking,
+    pub commands: Ranking,
     /// Host, user and name, each after its length. Ports change with every connection.
-    clients: Ranking,
-    span_ms: Option<(i64, i64)>,
+    pub clients: Ranking,
+    /// The times of the first and the last write.
+    pub span_ms: Option<(i64, i64)>,
     /// Writes by time divided by the row's width.
     rows: BTreeMap<i64, u64>,
     widenings: usize,
@@ -128,7 +124,7 @@ impl Summary {
         }
     }
 
-    fn row_ms(&self) -> i64 {
+    pub fn row_ms(&self) -> i64 {
         let listed = self.widenings.min(ROW_SECONDS.len() - 1);
         (ROW_SECONDS[listed] * 1000) << (self.widenings - listed)
     }
@@ -152,7 +148,7 @@ impl Summary {
     }
 
     /// The start and count of each row, empty ones included.
-    fn timeline(&self) -> impl Iterator<Item = (i64, u64)> {
+    pub fn timeline(&self) -> impl Iterator<Item = (i64, u64)> {
         let width = self.row_ms();
         let rows = self
             .span_ms
@@ -161,93 +157,21 @@ impl Summary {
         rows.map(move |row| (row * width, self.rows.get(&row).copied().unwrap_or(0)))
     }
 
-    fn is_approximate(&self) -> bool {
+    pub fn is_approximate(&self) -> bool {
         self.keys.is_approximate || self.commands.is_approximate || self.clients.is_approximate
     }
 
-    pub fn to_text(&self) -> Vec<u8> {
-        let [writes, expiries, repairs, gaps] = self.totals;
-        let mut out = count(writes, "write");
-        // Writing to a string cannot fail.
-        if let Some((first, last)) = self.span_ms {
-            let _ = write!(out, " from {} to {}", time::local(first), time::local(last));
-        }
-        let _ = writeln!(
-            out,
-            "\n{expiries} expired, {repairs} repaired, {}",
-            count(gaps, "gap")
-        );
-        let mut table = |title: &str, ranking: &Ranking, show: &dyn Fn(&[u8]) -> String| {
-            for (rank, (name, count)) in ranking.top().enumerate() {
-                if rank == 0 {
-                    let caveat = if ranking.is_approximate {
-                        " (too many to count: at least)"
-                    } else {
-                        ""
-                    };
-                    let _ = writeln!(out, "\n{title}{caveat}");
-                }
-                let _ = writeln!(out, "{count:>12}  {}", show(name));
-            }
-        };
-        table("Keys", &self.keys, &|name| {
-            let (db, key) = split_key(name);
-            format!("db{db}  {}", word(key))
-        });
-        table("Commands", &self.commands, &|name| word(name).to_string());
-        table("Clients", &self.clients, &|name| {
-            let client = split_client(name);
-            who(&client, &client.addr).to_string()
-        });
-        if let Some(&most) = self.rows.values().max() {
-            let _ = writeln!(
-                out,
-                "\nWrites per {:#}",
-                jiff::SignedDuration::from_millis(self.row_ms())
-            );
-            for (start_ms, count) in self.timeline() {
-                let bar = "#".repeat((count * BAR_WIDTH).div_ceil(most) as usize);
-                let _ = writeln!(
-                    out,
-                    "{}",
-                    format!("{count:>12}  {}  {bar}", time::local(start_ms)).trim_end()
-                );
-            }
-        }
-        out.into_bytes()
+    pub fn top_keys(&self) -> impl Iterator<Item = ((u32, &[u8]), u64)> {
+        self.keys
+            .top()
+            .map(|(name, writes)| (split_key(name), writes))
     }
 
-    pub fn to_json(&self) -> Vec<u8> {
-        let [writes, expiries, repairs, gaps] = self.totals;
-        let keys = self.keys.top().map(|(name, writes)| {
-            let (db, key) = split_key(name);
-            json!({"db": db, "key": Bytes(key), "writes": writes})
-        });
-        let commands = self
-            .commands
+    /// Each client's `addr` is its host alone.
+    pub fn top_clients(&self) -> impl Iterator<Item = (Client, u64)> {
+        self.clients
             .top()
-            .map(|(name, writes)| json!({"command": Bytes(name), "writes": writes}));
-        let clients = self.clients.top().map(|(name, writes)| {
-            let Client {
-                addr, name, user, ..
-            } = split_client(name);
-            json!({"host": addr, "name": Bytes(&name), "user": Bytes(&user), "writes": writes})
-        });
-        let timeline = self
-            .timeline()
-            .map(|(ms, writes)| json!({"time": Text(time::utc(ms)), "writes": writes}));
-        let summary = json!({
-            "writes": writes, "expiries": expiries, "repairs": repairs, "gaps": gaps,
-            "keys": keys.collect::<Value>(),
-            "commands": commands.collect::<Value>(),
-            "clients": clients.collect::<Value>(),
-            "approximate": self.is_approximate(),
-            "interval_ms": self.row_ms(),
-            "timeline": timeline.collect::<Value>(),
-        });
-        let mut out = Vec::new();
-        write_line(&mut out, &summary);
-        out
+            .map(|(name, writes)| (split_client(name), writes))
     }
 }
 

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 
 use crc::{CRC_64_REDIS, Crc, Digest, Table};
 
-use super::Fault;
+use super::format::Fault;
 
 pub(super) static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 

@@ -3,56 +3,22 @@
 //! This is not `librdb`: that rejects Valkey's files, keeps module values to itself, cannot say
 //! where a preamble ends, and its C code asserts on damaged input.
 
+mod format;
 mod input;
 mod packed;
 mod stream;
 mod value;
 
-use std::io::{self, Read};
+use std::io::Read;
 
+pub use format::Fault;
+use format::Format;
 use input::Input;
 
 use crate::resp::parse_int;
 
 const NEWEST_REDIS_VERSION: u16 = 12;
 const VALKEY_VERSION: u16 = 80;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("the RDB data ends early")]
-    Short,
-    #[error("invalid {0} in the RDB data")]
-    Invalid(&'static str),
-    #[error("the RDB checksum does not match")]
-    Checksum,
-    #[error("unknown RDB version {0}; {CONVERT}")]
-    UnknownVersion(String),
-    #[error("unknown RDB type {0}; {CONVERT}")]
-    UnknownType(u8),
-    #[error("{0}")]
-    Io(io::Error),
-    /// The caller asked to stop.
-    #[error("stopped")]
-    Stopped,
-}
-
-const CONVERT: &str =
-    "have the server that wrote it run BGREWRITEAOF with `aof-use-rdb-preamble no`";
-
-impl From<io::Error> for Fault {
-    fn from(error: io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::UnexpectedEof => Fault::Short,
-            _ => Fault::Io(error),
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Format {
-    valkey: bool,
-    version: u16,
-}
 
 /// What reading found besides commands.
 #[derive(Debug, Default)]

@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
-use super::Fault;
+use super::format::{Emit, Fault};
 use super::input::Input;
 use super::packed::{self, Items};
-use super::value::Emit;
 use crate::resp::{Args, parse_int};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,14 +2,13 @@
 
 use std::io::Read;
 
+use super::format::{Emit, Fault, Format};
 use super::input::{CRC, Input};
 use super::packed::{self, Items};
-use super::{Fault, Format, stream};
+use super::stream;
 use crate::resp::{Args, parse_int};
 
 const ITEMS_PER_COMMAND: usize = 64;
-
-pub(super) type Emit<'a> = &'a mut dyn FnMut(&[&[u8]]) -> Result<(), Fault>;
 
 /// Gathers a collection's items into commands of bounded size.
 struct Collection<'a> {

@@ -9,7 +9,7 @@ use std::cell::Cell;
 
 use hashbrown::HashMap;
 
-use crate::history::Error;
+use crate::history::error::Error;
 use crate::history::loader::{option, options_start};
 use crate::history::send::{Batch, Route, Sender};
 use crate::resp::{Args, Cmd, is, parse_db, parse_int};

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use super::project::Projection;
 use crate::aof::{Home, Position};
+use crate::history::error::Error;
+use crate::history::filter::Keys;
 use crate::history::filter::dbs_replaced;
 use crate::history::send::Remote;
-use crate::history::{Error, Keys};
 use crate::resp::{Cmd, Reply, is, parse_db};
 
 /// The values of the `INFO` lines that `pick` takes, from every master. `None` if one refuses.

@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 use super::deadlines::Deadlines;
 use crate::aof::Position;
 use crate::backend::Target;
+use crate::history::error::Error;
 use crate::history::filter::keys_of;
 use crate::history::send::{Route, Sender};
-use crate::history::{Error, say, text};
+use crate::history::sink::Sink;
+use crate::history::text;
 use crate::resp::Cmd;
 
 /// How far ahead the hold is at full speed, where moving it would cost time.
@@ -31,8 +33,8 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn open(target: &Target) -> Result<Outlet, Error> {
-        let sender = Sender::open(target)?;
+    pub fn open(target: &Target, sink: &Sink) -> Result<Outlet, Error> {
+        let sender = Sender::open(target, sink)?;
         let now_ms = sender.remote.now_ms();
         Ok(Outlet {
             sender,
@@ -152,8 +154,8 @@ impl Outlet {
         // At the end they were due anyway.
         if missed > 0 && hold_ms > 0 {
             self.sender.errors += 1;
-            say(format_args!(
-                "error: the replay stood still for so long that {} passed on the target ahead of the log; \
+            self.sender.sink.error(format_args!(
+                "the replay stood still for so long that {} passed on the target ahead of the log; \
                  `aofmirror verify` lists any keys that differ now",
                 text::count(missed, "deadline"),
             ));

@@ -10,14 +10,18 @@ use redis_protocol::redis_keyslot;
 use super::outlet::Outlet;
 use crate::aof::{Effect, Record};
 use crate::history::dataset::{self, Dataset};
+use crate::history::error::Error;
+use crate::history::filter::Keys;
 use crate::history::filter::{changed, dbs_replaced, keys_of};
+use crate::history::listing;
 use crate::history::loader::Loader;
-use crate::history::{Error, Keys, Range, listing};
+use crate::history::range::Range;
+use crate::history::sink::Sink;
 use crate::resp::{Cmd, is};
 use crate::shadow::Shadow;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Plan {
+enum Fit {
     Drop,
     Pass,
     /// One command for each key that was chosen.
@@ -33,15 +37,17 @@ pub struct Projection<'a> {
     path: &'a Path,
     keys: &'a Keys,
     is_cluster: bool,
+    sink: Sink,
     dataset: Option<(Shadow, Loader)>,
 }
 
 impl<'a> Projection<'a> {
-    pub fn new(path: &'a Path, keys: &'a Keys, is_cluster: bool) -> Self {
+    pub fn new(path: &'a Path, keys: &'a Keys, is_cluster: bool, sink: &Sink) -> Self {
         Self {
             path,
             keys,
             is_cluster,
+            sink: sink.clone(),
             dataset: None,
         }
     }
@@ -52,24 +58,24 @@ impl<'a> Projection<'a> {
     }
 
     #[inline]
-    fn plan(&self, db: u32, args: &[&[u8]]) -> Plan {
+    fn fit(&self, db: u32, args: &[&[u8]]) -> Fit {
         if self.passes_all() {
-            return Plan::Pass;
+            return Fit::Pass;
         }
         let cmd = Cmd::lookup(args[0]);
         let takes_whole_dbs = self.keys.globs.is_empty() && !self.is_cluster;
         if cmd == Some(Cmd::FlushAll) {
             return if takes_whole_dbs {
-                Plan::Split
+                Fit::Split
             } else {
-                Plan::KeyByKey
+                Fit::KeyByKey
             };
         }
         if let Some(dbs) = dbs_replaced(cmd, db, args) {
             return match dbs.map(|db| self.keys.has_db(db)) {
-                [false, false] => Plan::Drop,
-                [true, true] if takes_whole_dbs => Plan::Pass,
-                _ => Plan::KeyByKey,
+                [false, false] => Fit::Drop,
+                [true, true] if takes_whole_dbs => Fit::Pass,
+                _ => Fit::KeyByKey,
             };
         }
         let keys = keys_of(cmd, db, args);
@@ -79,12 +85,12 @@ impl<'a> Projection<'a> {
                 .all(|pair| redis_keyslot(pair[0].1) == redis_keyslot(pair[1].1))
         };
         match cmd {
-            _ if keys.is_empty() && self.keys.is_all() => Plan::Pass,
-            _ if chosen == 0 => Plan::Drop,
-            _ if chosen == keys.len() && (!self.is_cluster || in_one_slot()) => Plan::Pass,
-            Some(Cmd::Del | Cmd::Unlink | Cmd::MSet | Cmd::MSetNx | Cmd::SMove) => Plan::Split,
-            _ if changed(cmd, &keys).iter().any(|&key| self.keys.has(key)) => Plan::Result,
-            _ => Plan::Drop,
+            _ if keys.is_empty() && self.keys.is_all() => Fit::Pass,
+            _ if chosen == 0 => Fit::Drop,
+            _ if chosen == keys.len() && (!self.is_cluster || in_one_slot()) => Fit::Pass,
+            Some(Cmd::Del | Cmd::Unlink | Cmd::MSet | Cmd::MSetNx | Cmd::SMove) => Fit::Split,
+            _ if changed(cmd, &keys).iter().any(|&key| self.keys.has(key)) => Fit::Result,
+            _ => Fit::Drop,
         }
     }
 
@@ -94,7 +100,7 @@ impl<'a> Projection<'a> {
 
     /// Whether the target gets the command itself, and not only its result for some keys.
     pub fn sends_as_such(&self, db: u32, args: &[&[u8]]) -> bool {
-        matches!(self.plan(db, args), Plan::Pass | Plan::Split)
+        matches!(self.fit(db, args), Fit::Pass | Fit::Split)
     }
 
     /// Loads the dataset as it is before this record, if the record is the first to need it.
@@ -102,8 +108,8 @@ impl<'a> Projection<'a> {
     pub fn prepare(&mut self, record: Record) -> Result<(), Error> {
         let needs_it = |effect: Effect| {
             matches!(
-                self.plan(effect.db, &effect.args()),
-                Plan::KeyByKey | Plan::Result
+                self.fit(effect.db, &effect.args()),
+                Fit::KeyByKey | Fit::Result
             )
         };
         if !self.passes_all() && self.dataset.is_none() && record.effects().any(needs_it) {
@@ -112,7 +118,7 @@ impl<'a> Projection<'a> {
                 ..Range::default()
             };
             let layout = listing::reopen(self.path)?;
-            let loaded = Dataset::load(self.path, &layout, range, self.keys, false)?;
+            let loaded = Dataset::load(self.path, &layout, range, self.keys, false, &self.sink)?;
             self.dataset = Some((loaded.shadow, loaded.loader));
         }
         Ok(())
@@ -124,12 +130,12 @@ impl<'a> Projection<'a> {
         db: u32,
         args: &[&[u8]],
     ) -> Result<(), Error> {
-        match self.plan(db, args) {
-            Plan::Drop => Ok(()),
-            Plan::Pass => outlet.push(db, args, None),
-            Plan::Split => self.split(outlet, db, args),
+        match self.fit(db, args) {
+            Fit::Drop => Ok(()),
+            Fit::Pass => outlet.push(db, args, None),
+            Fit::Split => self.split(outlet, db, args),
             // Only an old single file that Redis 7 took over as its base has these.
-            Plan::KeyByKey | Plan::Result => Err(Error::Failed(format!(
+            Fit::KeyByKey | Fit::Result => Err(Error::Failed(format!(
                 "the base of {} has commands on several keys; use `aofmirror restore`, or have the server rewrite it",
                 self.path.display(),
             ))),
@@ -146,14 +152,14 @@ impl<'a> Projection<'a> {
         is_chosen: bool,
     ) -> Result<(), Error> {
         let (db, args) = (effect.db, effect.args());
-        let plan = if is_chosen {
-            self.plan(db, &args)
+        let fit = if is_chosen {
+            self.fit(db, &args)
         } else {
-            Plan::Drop
+            Fit::Drop
         };
-        match plan {
-            Plan::Pass => outlet.push(db, &args, Some(effect.frame))?,
-            Plan::Split => self.split(outlet, db, &args)?,
+        match fit {
+            Fit::Pass => outlet.push(db, &args, Some(effect.frame))?,
+            Fit::Split => self.split(outlet, db, &args)?,
             _ => {}
         }
         let Some((shadow, loader)) = &mut self.dataset else {
@@ -161,7 +167,7 @@ impl<'a> Projection<'a> {
         };
         let cmd = Cmd::lookup(args[0]);
         let mut stale: Vec<(u32, Vec<u8>)> = Vec::new();
-        if plan == Plan::Result {
+        if fit == Fit::Result {
             if let Some(commands) = list_move(shadow, cmd, db, &args) {
                 let mut chosen = commands
                     .iter()
@@ -174,7 +180,7 @@ impl<'a> Projection<'a> {
                     .filter(|&&key| self.keys.has(key));
                 stale.extend(chosen.map(|&(db, key)| (db, key.to_vec())));
             }
-        } else if plan == Plan::KeyByKey {
+        } else if fit == Fit::KeyByKey {
             outlet.mark_as_flush();
             let replaced = dbs_replaced(cmd, db, &args);
             for (held_in, _) in shadow

@@ -5,9 +5,12 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::{Existing, Selection};
+use super::options::Existing;
+use super::selection::Selection;
 use crate::aof::{self, Home, Layout};
-use crate::history::{Error, say, text, time};
+use crate::history::error::Error;
+use crate::history::sink::Sink;
+use crate::history::{text, time};
 use crate::resp::encode;
 
 const LOG_DIR: &str = "appendonlydir";
@@ -178,10 +181,10 @@ pub fn write_file(path: &Path, selection: &Selection, existing: Existing) -> Res
 }
 
 /// Names the data that Redis 6.2 has no commands for.
-pub fn warn_of_newer_data(selection: &Selection) {
+pub fn warn_of_newer_data(selection: &Selection, sink: &Sink) {
     let warn = |what: String, needs| {
-        say(format_args!(
-            "warning: Redis 6.2 cannot load this file: {what} need {needs}; --key restores other keys alone"
+        sink.warn(format_args!(
+            "Redis 6.2 cannot load this file: {what} need {needs}; --key restores other keys alone"
         ));
     };
     if let Some((name, _)) = selection.libraries().next() {

@@ -1,8 +1,10 @@
 //! Restores function libraries to a server.
 
-use super::{Existing, Options, Selection};
+use super::options::{Existing, Options};
+use super::selection::Selection;
+use crate::history::error::Error;
 use crate::history::send::Sender;
-use crate::history::{Error, say, text};
+use crate::history::text;
 use crate::resp::Reply;
 
 /// A flush leaves libraries alone, so they are often there already, and that is no conflict.
@@ -33,15 +35,17 @@ pub fn load(sender: &mut Sender, selection: &Selection, options: &Options) -> Re
         let (target, name) = (sender.remote.target(), text::word(name));
         if let Some(refusal) = refusal {
             let cause = text::error(Reply::new(&refusal));
-            say(format_args!("error: function library {name}: {cause}"));
+            sender
+                .sink
+                .error(format_args!("function library {name}: {cause}"));
             sender.errors += 1;
         } else if differs && replaces {
-            say(format_args!(
-                "note: {target} has another version of function library {name}, which --force replaces"
+            sender.sink.note(format_args!(
+                "{target} has another version of function library {name}, which --force replaces"
             ));
         } else if differs {
-            say(format_args!(
-                "warning: {target} keeps its own version of function library {name}; \
+            sender.sink.warn(format_args!(
+                "{target} keeps its own version of function library {name}; \
                  --force replaces it with the log's, and any keys that exist too"
             ));
         }

@@ -1,8 +1,8 @@
 //! Keeps a restore from pushing a server's keys out.
 
 use crate::fetch::Usage;
+use crate::history::error::Error;
 use crate::history::send::{Route, Sender};
-use crate::history::{Error, say};
 use crate::resp::Reply;
 
 /// A write is held once as a command and once as data.
@@ -30,8 +30,8 @@ impl Room {
             let was_full =
                 usage.evicted_keys > 0 && usage.free_bytes() < usage.max_bytes / FULL_ONE_IN;
             if usage.evicts && was_full {
-                say(format_args!(
-                    "warning: {} is at its maxmemory, so it evicts keys to make room for these",
+                sender.sink.warn(format_args!(
+                    "{} is at its maxmemory, so it evicts keys to make room for these",
                     sender.remote.target()
                 ));
             }

@@ -1,10 +1,14 @@
 //! Restores to a live server or cluster. Each key appears whole, or not at all.
 
+use super::libraries;
+use super::options::{Existing, Options};
 use super::room::Room;
+use super::selection::Selection;
 use super::staging::{Stage, Staged};
-use super::{Existing, Options, Selection, libraries};
+use crate::history::error::Error;
 use crate::history::send::{Batch, PIECE_BYTES, Remote, Route, Sender, weight};
-use crate::history::{Error, console, say, text};
+use crate::history::sink::{Report, Task};
+use crate::history::text;
 use crate::resp::Cmd;
 use crate::shadow::{Entry, Type};
 
@@ -79,7 +83,9 @@ pub fn write(
                     "{found}, so nothing was written; --force replaces them, and --skip-existing keeps them"
                 )));
             }
-            Existing::Replace => say(format_args!("note: {found}, which --force replaces")),
+            Existing::Replace => sender
+                .sink
+                .note(format_args!("{found}, which --force replaces")),
             Existing::Keep => {
                 let mut exists = exists.iter();
                 names.retain(|_| exists.next() == Some(&false));
@@ -91,7 +97,9 @@ pub fn write(
     if options.dry_run {
         return Ok(kept);
     }
-    console::start_progress("restoring", names.len() as u64);
+    sender
+        .sink
+        .report(Report::Begin(Task::Restoring, names.len() as u64));
     let mut writer = Writer {
         room: Room::survey(sender)?,
         sender,
@@ -105,8 +113,8 @@ pub fn write(
         let count = writer.write_some(rest)?;
         if count == 0 {
             writer.sender.errors += 1;
-            say(format_args!(
-                "error: stopped with {} left to restore, because {} would have to evict keys; \
+            writer.sender.sink.error(format_args!(
+                "stopped with {} left to restore, because {} would have to evict keys; \
                  raise its maxmemory, then go on with {}",
                 text::count(rest.len(), "key"),
                 writer.sender.remote.target(),
@@ -117,7 +125,7 @@ pub fn write(
             ));
             break;
         }
-        console::advance(count as u64);
+        writer.sender.sink.report(Report::Advance(count as u64));
         rest = &rest[count..];
     }
     writer.sender.flush()?;
@@ -195,8 +203,8 @@ impl Writer<'_> {
             .count();
         if missing > 0 || unforeseen > 0 {
             self.sender.errors += 1;
-            say(format_args!(
-                "error: {} evicted {} meanwhile, and lacks {missing} of the restored ones; \
+            self.sender.sink.error(format_args!(
+                "{} evicted {} meanwhile, and lacks {missing} of the restored ones; \
                  raise its maxmemory, then go on with --skip-existing",
                 self.sender.remote.target(),
                 text::count(evicted, "key"),

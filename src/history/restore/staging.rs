@@ -5,10 +5,12 @@
 
 use bytes::Bytes;
 
+use super::options::Existing;
 use super::room::Room;
-use super::{Existing, Selection};
+use super::selection::Selection;
+use crate::history::error::Error;
 use crate::history::send::{Batch, PIECE_BYTES, Route, Sender, split, weight};
-use crate::history::{Error, say, text};
+use crate::history::text;
 use crate::resp::{Cmd, Reply};
 use crate::shadow::Entry;
 
@@ -118,8 +120,8 @@ impl<'a> Stage<'a> {
             _ => "",
         };
         let (key, db) = (text::word(self.key), self.route.db);
-        say(format_args!(
-            "error: {key} in db {db} is not restored: {cause}{advice}"
+        self.sender.sink.error(format_args!(
+            "{key} in db {db} is not restored: {cause}{advice}"
         ));
         self.sender.errors += 1;
         Ok(Staged::Failed)

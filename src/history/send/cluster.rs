@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
-use super::batch::Command;
-use super::node::Outcome;
-use super::{Batch, OnReply, PIECE_BYTES, Remote};
-use crate::history::Error;
+use super::batch::{Batch, Command};
+use super::node::{OnReply, Outcome, deliver};
+use super::pieces::PIECE_BYTES;
+use super::remote::Remote;
+use crate::history::error::Error;
 
 /// Each slot's commands become a transaction, so a round ends when one of those is heavy.
 pub(super) fn run(remote: &mut Remote, batch: &Batch, on_reply: OnReply) -> Result<(), Error> {
@@ -46,7 +47,7 @@ fn run_round(
         keyless
             .iter()
             .for_each(|&index| node.write(batch, [index].into_iter(), false));
-        node.read_all(&mut |outcome| super::deliver(outcome, on_reply))?;
+        node.read_all(&mut |outcome| deliver(outcome, on_reply))?;
     }
 
     // All of a slot's commands go as one transaction. So a redirect refuses all of them or none,

@@ -6,9 +6,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 use tokio::runtime::Runtime;
 
-use super::Batch;
+use super::batch::Batch;
 use crate::backend::{Connection, Target};
-use crate::history::{Error, text};
+use crate::history::error::Error;
+use crate::history::text;
 use crate::resp::Reply;
 
 /// What the next reply answers. The numbers are indexes into the batch.
@@ -181,4 +182,20 @@ fn finish_transaction(
         culprit: culprit.unwrap_or(commands[0]),
         error: Reply::new(&error).is_error().then_some(&error),
     });
+}
+
+/// Takes a command's index in its batch, and its reply.
+pub(super) type OnReply<'a> = &'a mut dyn FnMut(usize, Reply);
+
+/// A refused transaction gets one reply: the error, for the command that caused it.
+pub(super) fn deliver(outcome: Outcome, on_reply: OnReply) {
+    match outcome {
+        Outcome::Ran(index, reply) => on_reply(index, reply),
+        Outcome::Refused { culprit, error, .. } => {
+            on_reply(
+                culprit,
+                Reply::new(error.map_or(b"-EXECABORT\r\n", |error| error)),
+            );
+        }
+    }
 }

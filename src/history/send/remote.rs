@@ -9,7 +9,9 @@ use tokio::runtime::Runtime;
 use super::node::Node;
 use crate::backend::Target;
 use crate::capture::Server;
-use crate::history::{Error, text, time};
+use crate::history::error::Error;
+use crate::history::runtime::runtime;
+use crate::history::{text, time};
 use crate::resp::{Cmd, Reply, is};
 
 const SLOTS: usize = 16_384;
@@ -34,7 +36,7 @@ impl Remote {
                 "the log names its own databases, so leave /{db} out of the address; --db picks among them"
             )));
         }
-        let runtime = Rc::new(crate::history::runtime()?);
+        let runtime = Rc::new(runtime()?);
         let mut node = Node::open(&runtime, target.clone())?;
         let info = node.call(&[b"INFO", b"server"])?;
         if Reply::new(&info).is_error_of("NOAUTH") {

@@ -13,9 +13,14 @@ use compare::{difference, one_sided};
 use tokio::runtime::Runtime;
 
 use super::dataset::Dataset;
-use super::filter::{dbs_replaced, keys_of};
+use super::error::Error;
+use super::filter::{Keys, dbs_replaced, keys_of};
+use super::gaps::GapEdge;
+use super::range::Range;
+use super::runtime::runtime;
+use super::sink::{Report, Sink, Task};
 use super::stream::Event;
-use super::{Error, Keys, Range, Verdict, console, listing, say, text, time};
+use super::{listing, text, time};
 use crate::backend::{Connection, Target};
 use crate::capture::Server;
 use crate::fetch::{self, Budget, FetchError, Reading, Source, Usage};
@@ -26,6 +31,23 @@ const KEYS_PER_TRIP: usize = 256;
 const NAMES_PER_TRIP: usize = 1000;
 /// The log's time to catch up after each look. The last outlasts `--aof-postpone-flush`.
 const WAITS_MS: [u64; 3] = [50, 250, 2200];
+
+pub struct Comparison {
+    pub logged_keys: usize,
+    /// Libraries first, then by database and key.
+    pub differences: Vec<Difference>,
+    /// Keys that changed too often to be compared.
+    pub busy_keys: usize,
+    /// The gaps in which the log ends.
+    pub open_gaps: Vec<GapEdge>,
+}
+
+pub struct Difference {
+    /// `None` for a function library.
+    pub db: Option<u32>,
+    pub name: Vec<u8>,
+    pub what: String,
+}
 
 struct Suspect {
     difference: String,
@@ -38,6 +60,7 @@ type Suspects = BTreeMap<Option<u32>, BTreeMap<Vec<u8>, Suspect>>;
 
 struct Verifier<'a> {
     target: &'a Target,
+    sink: &'a Sink,
     runtime: Runtime,
     connection: Connection,
     source: Source,
@@ -47,16 +70,29 @@ struct Verifier<'a> {
     suspects: Suspects,
 }
 
-pub fn run(path: &Path, target: &Target, tolerance_ms: i64) -> Result<Verdict, Error> {
-    let runtime = super::runtime()?;
+pub fn compare(
+    path: &Path,
+    target: &Target,
+    tolerance_ms: i64,
+    sink: &Sink,
+) -> Result<Comparison, Error> {
+    let runtime = runtime()?;
     let mut connection = runtime.block_on(Connection::open(target))?;
     let source = runtime.block_on(identify(&mut connection, target))?;
-    let layout = listing::open(path, true)?;
-    console::start_progress("loading", 0);
-    let dataset = Dataset::load(path, &layout, Range::default(), &Keys::default(), true)?;
+    let layout = listing::open(path, true, sink)?;
+    sink.report(Report::Begin(Task::Loading, 0));
+    let dataset = Dataset::load(
+        path,
+        &layout,
+        Range::default(),
+        &Keys::default(),
+        true,
+        sink,
+    )?;
     let suspects = Suspects::new();
     let mut verifier = Verifier {
         target,
+        sink,
         runtime,
         connection,
         source,
@@ -74,8 +110,8 @@ pub fn run(path: &Path, target: &Target, tolerance_ms: i64) -> Result<Verdict, E
         std::thread::sleep(Duration::from_millis(wait_ms));
         verifier.catch_up()?;
     }
-    console::end_progress();
-    verifier.report()
+    sink.report(Report::End);
+    Ok(verifier.into_comparison())
 }
 
 async fn identify(connection: &mut Connection, target: &Target) -> Result<Source, Error> {
@@ -148,7 +184,8 @@ impl Verifier<'_> {
         let dbs: std::collections::BTreeSet<u32> = listed
             .chain(self.dataset.shadow.dbs().map(|(db, _)| db))
             .collect();
-        console::start_progress("comparing", self.dataset.shadow.key_count() as u64);
+        let total = self.dataset.shadow.key_count() as u64;
+        self.sink.report(Report::Begin(Task::Comparing, total));
         for db in dbs {
             self.select(db)?;
             let (mut cursor, mut keys) = (0, Vec::new());
@@ -158,7 +195,7 @@ impl Verifier<'_> {
                     .shadow
                     .scan(db, cursor, &mut |key, _| keys.push(key.to_vec()));
                 if cursor == 0 || keys.len() >= KEYS_PER_TRIP {
-                    console::advance(keys.len() as u64);
+                    self.sink.report(Report::Advance(keys.len() as u64));
                     self.compare(db, &std::mem::take(&mut keys))?;
                 }
                 if cursor == 0 {
@@ -291,43 +328,23 @@ impl Verifier<'_> {
         }
     }
 
-    fn report(&self) -> Result<Verdict, Error> {
-        let (mut differing, mut busy) = (0, 0);
-        for (db, suspects) in &self.suspects {
-            let place = db.map_or_else(|| "library".into(), |db| format!("db{db}"));
+    fn into_comparison(self) -> Comparison {
+        let (mut differences, mut busy_keys) = (Vec::new(), 0);
+        for (db, suspects) in self.suspects {
             for (name, suspect) in suspects {
-                if suspect.is_touched {
-                    busy += 1;
-                } else {
-                    differing += 1;
-                    console::print(format_args!(
-                        "{place}  {}  {}",
-                        text::word(name),
-                        suspect.difference
-                    ))?;
+                let what = suspect.difference;
+                match suspect.is_touched {
+                    true => busy_keys += 1,
+                    false => differences.push(Difference { db, name, what }),
                 }
             }
         }
-        for gap in &self.dataset.stream.state.gaps.open {
-            say(format_args!("warning: the log ends in {}", gap.explain()));
+        Comparison {
+            logged_keys: self.dataset.shadow.key_count(),
+            differences,
+            busy_keys,
+            open_gaps: self.dataset.stream.state.gaps.open,
         }
-        if busy > 0 {
-            say(format_args!(
-                "note: {} changed too often to be compared",
-                text::count(busy, "key")
-            ));
-        }
-        let keys = text::count(self.dataset.shadow.key_count(), "key");
-        say(format_args!(
-            "compared {keys} of the log with {}: {}",
-            self.target,
-            text::count(differing, "difference")
-        ));
-        Ok(if differing == 0 {
-            Verdict::Fine
-        } else {
-            Verdict::Faults
-        })
     }
 }
 

@@ -1,13 +1,12 @@
-//! Flags and exit codes that the commands on a log share.
+//! Where in the log to start and to stop.
 
-use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::Path;
 
-use super::{Failure, slips};
 use crate::aof::Position;
-use crate::backend::{Target, TlsOptions};
-use crate::history::{self, Range, Verdict, time};
+use crate::cli::console::Console;
+use crate::cli::failure::Failure;
+use crate::cli::slips;
+use crate::history::{Range, time};
 
 /// Ends the help of each command that takes a time.
 macro_rules! with_time_forms {
@@ -19,7 +18,7 @@ macro_rules! with_time_forms {
         )
     };
 }
-pub(super) use with_time_forms;
+pub(in crate::cli) use with_time_forms;
 
 #[derive(Default, clap::Args)]
 #[group(multiple = false)]
@@ -69,7 +68,13 @@ fn end_time(text: &str) -> Result<i64, String> {
 
 impl End {
     /// The part of the log at `path` from `start` to here. A follower waits for times to come.
-    pub fn range(&self, start: &Start, path: &Path, follow: bool) -> Result<Range, Failure> {
+    pub fn range(
+        &self,
+        start: &Start,
+        path: &Path,
+        follow: bool,
+        console: &Console,
+    ) -> Result<Range, Failure> {
         for (position, for_time) in [
             (start.from.or(start.after), "--since"),
             (self.before, "--until"),
@@ -103,56 +108,10 @@ impl End {
         for (flag, ms) in [("--since", start.since), ("--until", self.until)] {
             if let Some(ms) = ms.filter(|&ms| ms > now_ms && !follow) {
                 let (then, now) = (time::local(ms), time::local(now_ms));
-                history::say(format_args!(
-                    "warning: {flag} {then} is in the future, since it is {now}; check the date and the time zone"
+                console.warn(format_args!("{flag} {then} is in the future, since it is {now}; check the date and the time zone"
                 ));
             }
         }
         Ok(range)
-    }
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Login")]
-pub struct Login {
-    /// The server's password, which can also be in its URL or in REDISCLI_AUTH
-    #[arg(long, value_name = "FILE")]
-    password_file: Option<PathBuf>,
-
-    #[command(flatten)]
-    tls: TlsOptions,
-}
-
-impl Login {
-    pub fn target(&self, server: &str) -> Result<Target, Failure> {
-        let target = Target::parse(server, &self.tls)?;
-        if let Some(warning) = self
-            .password_file
-            .as_deref()
-            .and_then(slips::password_warning)
-        {
-            history::say(format_args!("warning: {warning}"));
-        }
-        let variable = std::env::var_os("REDISCLI_AUTH").filter(|password| !password.is_empty());
-        Ok(match (&self.password_file, variable) {
-            (Some(path), _) => target.with_password_file(path)?,
-            (None, Some(password)) if !target.has_password() => {
-                target.with_password(password.into_vec())
-            }
-            (None, _) => target,
-        })
-    }
-}
-
-pub fn exit_code(outcome: Result<Verdict, history::Error>) -> Result<ExitCode, Failure> {
-    history::end_progress();
-    match outcome {
-        Ok(Verdict::Fine) => Ok(ExitCode::SUCCESS),
-        Ok(Verdict::Faults) => Ok(ExitCode::from(1)),
-        Err(error) if error.is_closed_pipe() => Ok(ExitCode::SUCCESS),
-        Err(history::Error::Log(error)) if error.is_damage() => {
-            Err(Failure::new(history::advice::with_next_step(&error), true))
-        }
-        Err(error) => Err(error.into()),
     }
 }

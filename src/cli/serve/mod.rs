@@ -1,5 +1,7 @@
 //! `aofmirror serve`: checks what it was told, opens the ports and runs the proxy.
 
+mod log_line;
+
 use std::io::{self, IsTerminal};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -12,8 +14,9 @@ use nix::unistd::{AccessFlags, access};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
-use super::log_line::LogLine;
-use super::{Failure, signals, slips};
+use self::log_line::LogLine;
+use super::failure::Failure;
+use super::{signals, slips};
 use crate::aof::Home;
 use crate::backend::Target;
 use crate::config::{LogFormat, LogLevel, PASSWORD_VARIABLE, ServeConfig, variable_warnings};

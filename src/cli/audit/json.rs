@@ -9,9 +9,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Serialize, Serializer};
 use serde_json::ser::Formatter;
 
-use super::entry::{Entry, Role, arguments};
 use crate::aof::Effect;
-use crate::history::{EntryType, text, time};
+use crate::history::audit::{Entry, Role, arguments};
+use crate::history::{text, time};
 
 /// A string if it is UTF-8, and `{"base64": …}` if not.
 pub struct Bytes<'a>(pub &'a [u8]);
@@ -71,7 +71,7 @@ struct Line<'a, Time, Position, Keys, Effects> {
     dir: Option<Bytes<'a>>,
     position: Position,
     index: usize,
-    r#type: EntryType,
+    r#type: &'a str,
     db: Option<u32>,
     client: Option<Client<'a>>,
     command: Option<Bytes<'a>>,
@@ -92,7 +92,7 @@ pub fn write(out: &mut Vec<u8>, entry: &Entry, dir: Option<&Path>, redact: bool)
         dir: dir.map(|dir| Bytes(dir.as_os_str().as_bytes())),
         position: Text(entry.position),
         index: entry.index,
-        r#type: entry.kind,
+        r#type: entry.kind.as_str(),
         db: entry.db(),
         client: entry.client.map(|client| Client {
             addr: &client.addr,

@@ -5,8 +5,8 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::entry::{Entry, Role, arguments};
 use crate::aof::{Client, Effect};
+use crate::history::audit::{Entry, Role, arguments};
 use crate::history::text::word;
 use crate::history::{EntryType, time};
 

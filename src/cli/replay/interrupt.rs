@@ -1,13 +1,13 @@
 //! Turns a signal into a request to stop, so that a replay can set the true deadlines first.
 
 use std::future::poll_fn;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
-
-use crate::history::{self, Error};
 
 pub struct Interrupt(Arc<AtomicBool>);
 
@@ -20,11 +20,11 @@ fn is_under_nohup() -> bool {
 
 impl Interrupt {
     /// A second signal ends the process at once, in case the target hangs.
-    pub fn watch() -> Result<Interrupt, Error> {
-        let runtime = history::runtime()?;
+    pub fn watch() -> io::Result<Interrupt> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
         let listen = |kind| {
             let _context = runtime.enter();
-            signal(kind).map_err(|error| Error::Failed(format!("cannot handle signals: {error}")))
+            signal(kind)
         };
         let mut kinds = vec![
             SignalKind::interrupt(),
@@ -54,8 +54,7 @@ impl Interrupt {
         Ok(Interrupt(raised))
     }
 
-    #[inline]
-    pub fn is_raised(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+    pub fn flag(&self) -> &AtomicBool {
+        &self.0
     }
 }
