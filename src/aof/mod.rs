@@ -41,7 +41,7 @@ pub use markers::Marker;
 pub use packed::{packing, unread_files};
 pub use reader::{Effect, Entry, LoggedStep, Note, Reader, Record};
 pub use record::{Cause, Client, Gap, Position, Reason, Step, Unit};
-pub use recovery::{Checked, Problem, check, fix};
+pub use recovery::{Checked, Owner, Problem, check, fix};
 pub use rewrite::RewriteRequest;
 pub use survey::Home;
 pub use writer::WriteJob;

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::proxy::{files_under, pair};
 use crate::support::tools::{program, source, stdout_of};
 use crate::support::{Flavor, wait_until};
-use crate::tool::{contents, run};
+use crate::tool::{Output, contents, run};
 
 /// A copy of a log of three generations. The log was off between the first two.
 fn old_log() -> (TempDir, PathBuf) {
@@ -168,6 +168,27 @@ fn entries(dir: &Path) -> Vec<PathBuf> {
     files.flat_map(with_parent).collect()
 }
 
+/// Gives all in `dir` to another user, and checks that all is still theirs after `change`.
+fn assert_keeps_owner(dir: &Path, change: impl FnOnce() -> Output) {
+    // Only root can give the files away. For anyone else this tests the modes.
+    let own = dir.metadata().unwrap();
+    let owner = match own.uid() {
+        0 => (65534, 65533),
+        uid => (uid, own.gid()),
+    };
+    let mode = |path: &Path| if path.is_dir() { 0o750 } else { 0o640 };
+    for path in entries(dir) {
+        chown(&path, Some(owner.0), Some(owner.1)).unwrap();
+        fs::set_permissions(&path, Permissions::from_mode(mode(&path))).unwrap();
+    }
+    change();
+    for path in entries(dir) {
+        let facts = path.metadata().unwrap();
+        let found = ((facts.uid(), facts.gid()), facts.mode() & 0o777);
+        assert_eq!(found, (owner, mode(&path)), "{path:?}");
+    }
+}
+
 #[test]
 fn what_fixing_changes_or_creates_has_the_owner_and_mode_of_the_log() {
     fn spoil(path: &Path) {
@@ -190,22 +211,24 @@ fn what_fixing_changes_or_creates_has_the_owner_and_mode_of_the_log() {
     for fault in faults {
         let (_home, dir) = old_log();
         fault(&dir);
-        // Only root can give the files away. For anyone else this tests the modes.
-        let own = dir.metadata().unwrap();
-        let owner = match own.uid() {
-            0 => (65534, 65533),
-            uid => (uid, own.gid()),
-        };
-        let mode = |path: &Path| if path.is_dir() { 0o750 } else { 0o640 };
-        for path in entries(&dir) {
-            chown(&path, Some(owner.0), Some(owner.1)).unwrap();
-            fs::set_permissions(&path, Permissions::from_mode(mode(&path))).unwrap();
-        }
-        run("check", &dir, "--fix").exits(0).says("fixed: ");
-        for path in entries(&dir) {
-            let facts = path.metadata().unwrap();
-            let found = ((facts.uid(), facts.gid()), facts.mode() & 0o777);
-            assert_eq!(found, (owner, mode(&path)), "{path:?}");
-        }
+        assert_keeps_owner(&dir, || {
+            run("check", &dir, "--fix").exits(0).says("fixed: ")
+        });
+    }
+}
+
+#[test]
+fn what_a_restore_replaces_keeps_its_owner_and_mode() {
+    let (home, dir) = old_log();
+    let out = home.path().join("out");
+    let file = out.join("appendonly.aof");
+    for flags in [
+        format!("--out {}", out.display()),
+        format!("--out-file {}", file.display()),
+    ] {
+        run("restore", &dir, &flags).exits(0);
+        assert_keeps_owner(&out, || {
+            run("restore", &dir, &format!("{flags} --force")).exits(0)
+        });
     }
 }

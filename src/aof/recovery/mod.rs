@@ -24,6 +24,7 @@ use std::sync::atomic::AtomicBool;
 use tracing::{info, warn};
 
 pub use self::fix::fix;
+pub use self::owner::Owner;
 use self::progress::Progress;
 pub use self::verify::{Checked, Problem, check, check_listing};
 use super::encoder::Encoder;

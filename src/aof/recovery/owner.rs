@@ -1,4 +1,4 @@
-//! Keeps a log its owner's when someone else, usually root, mends it.
+//! Keeps a log its owner's when someone else, usually root, mends or replaces it.
 
 use std::fs::{File, Metadata};
 use std::io;

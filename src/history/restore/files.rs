@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::options::Existing;
 use super::selection::Selection;
-use crate::aof::{self, Home, Layout};
+use crate::aof::{self, Home, Layout, Owner};
 use crate::history::error::Error;
 use crate::history::sink::Sink;
 use crate::history::{text, time};
@@ -126,11 +126,28 @@ fn sync_directory(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+/// The server that could read the log in `old` must be able to start on the one in `new`.
+fn inherit_owners(new: &Path, old: &Path) -> Result<(), Error> {
+    let files = |dir| {
+        let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+        entries
+            .map(|entry| entry.path())
+            .filter(|path| path.is_file())
+    };
+    let Some(model) = files(old).next() else {
+        return Ok(());
+    };
+    let owner = Owner::of(&model)?;
+    files(new).try_for_each(|file| owner.claim(&file))?;
+    Ok(Owner::of(old)?.claim(new)?)
+}
+
 pub fn write_directory(dir: &Path, selection: &Selection) -> Result<(), Error> {
     let (temp, log) = (temporary(dir), dir.join(LOG_DIR));
     let written =
         aof::create(&temp, time::now_ms(), &|emit| selection.dump(emit)).map_err(Error::from);
     let placed = written.and_then(|()| {
+        inherit_owners(&temp.join(LOG_DIR), &log)?;
         let swap = || {
             if log.exists() {
                 fs::rename(&log, temp.join("replaced"))?;
@@ -170,6 +187,8 @@ pub fn write_file(path: &Path, selection: &Selection, existing: Existing) -> Res
         if existing != Existing::Replace {
             // Claims the name, in case something took it during the load.
             File::create_new(path)?;
+        } else if let Ok(owner) = Owner::of(path) {
+            owner.claim(&temp).map_err(io::Error::other)?;
         }
         fs::rename(&temp, path)?;
         sync_directory(parent(path))
