@@ -9,7 +9,8 @@
 //! | `http` | Metrics, health and status endpoints |
 //! | `proxy` | Listener, clients, lanes, the write turn, blocked clients |
 //! | `history` | Audit, replay, restore, verify and check, as functions that return data |
-//! | `mirror` | Owns shadow and log: commit, expiry, read-back |
+//! | `control` | The proxy's own conversation with the backend, without I/O |
+//! | `mirror` | Owns shadow and log: commit, expiry, repair |
 //! | `fetch` | Reads keys from a server into a shadow, without I/O of its own |
 //! | `capture` | Request and reply to effects, without I/O |
 //! | `shadow` | The dataset, without I/O |
@@ -23,6 +24,7 @@ mod backend;
 mod capture;
 mod cli;
 mod config;
+mod control;
 mod fetch;
 #[cfg(fuzzing)]
 pub mod fuzzing;

@@ -226,6 +226,10 @@ impl Log {
         self.writer.buffered_bytes() >= CONGESTED_BYTES
     }
 
+    pub fn directory(&self) -> &Path {
+        &self.dir.root
+    }
+
     pub fn is_on(&self) -> bool {
         self.settings.appendonly
     }

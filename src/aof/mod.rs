@@ -32,7 +32,7 @@ mod tests;
 mod worker;
 mod writer;
 
-pub use base::create;
+pub use base::{Dump, create};
 pub use ending::Ending;
 pub use error::Error;
 pub use layout::{Generation, Layout, LogFile};

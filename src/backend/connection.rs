@@ -5,17 +5,13 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use super::replies::{KEPT_BYTES, Replies};
 use super::target::step;
 use super::{Error, Pipeline, Stream, Target};
-use crate::resp::{Reply, ReplyScanner, encode};
-
-const READ_BYTES: usize = 64 << 10;
-/// Buffers that grew past this are given back once they are empty.
-const KEPT_BYTES: usize = 4 << 20;
-const MAX_PUSH_BYTES: usize = 16 << 20;
+use crate::resp::{Reply, encode};
 
 /// Logged in with the target's credentials, speaking RESP2 in database 0 until told otherwise.
 /// It sets no limit on how long a reply may take.
@@ -25,11 +21,17 @@ pub struct Connection {
     has_named_user: bool,
     output: Vec<u8>,
     sent: usize,
-    input: BytesMut,
-    scanner: ReplyScanner,
-    pushes: Vec<Bytes>,
-    push_bytes: usize,
-    pushes_dropped: bool,
+    replies: Replies,
+}
+
+/// Connects, and logs in if `log_in` and the target has a login, for a caller that does its own
+/// reading and writing.
+pub async fn connect(target: &Target, log_in: bool) -> Result<Stream, Error> {
+    let connection = match log_in {
+        true => Connection::open(target).await,
+        false => Connection::open(&target.without_login()).await,
+    };
+    Ok(connection?.stream)
 }
 
 impl Connection {
@@ -42,14 +44,10 @@ impl Connection {
         let mut connection = Self {
             stream,
             peer,
-            has_named_user: target.user().is_some_and(|user| user != b"default"),
+            has_named_user: target.has_named_user(),
             output: Vec::new(),
             sent: 0,
-            input: BytesMut::new(),
-            scanner: ReplyScanner::default(),
-            pushes: Vec::new(),
-            push_bytes: 0,
-            pushes_dropped: false,
+            replies: Replies::default(),
         };
         target.reread_password().await;
         if let Some(auth) = target.login() {
@@ -100,36 +98,14 @@ impl Connection {
         self.reply().await
     }
 
-    /// The RESP3 push frames read so far, and whether some were dropped for lack of room.
-    pub fn take_pushes(&mut self) -> (Vec<Bytes>, bool) {
-        self.push_bytes = 0;
-        let dropped = std::mem::take(&mut self.pushes_dropped);
-        (std::mem::take(&mut self.pushes), dropped)
-    }
-
-    /// While no reply is owed: collects pushes until the connection ends. Cancel-safe.
-    pub async fn closed(&mut self) -> Error {
-        match self.reply().await {
-            Err(error) => error,
-            Ok(frame) => {
-                let text = Reply::new(&frame).error();
-                let text = text.unwrap_or(b"a reply that nothing asked for");
-                self.io_error(io::Error::other(text.escape_ascii().to_string()))
-            }
-        }
-    }
-
     fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Error>> {
         loop {
-            if let Some(frame) = self.buffered_reply()? {
+            if let Some(frame) = self.replies.next(&self.peer)? {
                 return Poll::Ready(Ok(frame));
             }
             // A server that hangs up may first say why, so reading goes on after a failed write.
             let sent = self.poll_send(cx);
-            if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
-                self.input.reserve(READ_BYTES);
-            }
-            let read = pin!(self.stream.read_buf(&mut self.input)).poll(cx);
+            let read = pin!(self.stream.read_buf(self.replies.buffer())).poll(cx);
             let error = match (read, sent) {
                 (Poll::Ready(Ok(1..)), _) => continue,
                 (Poll::Ready(Ok(0)), _) => {
@@ -139,33 +115,6 @@ impl Connection {
                 (Poll::Pending, _) => return Poll::Pending,
             };
             return Poll::Ready(Err(self.io_error(error)));
-        }
-    }
-
-    fn buffered_reply(&mut self) -> Result<Option<Bytes>, Error> {
-        loop {
-            let scanned = self.scanner.scan(&self.input);
-            let scanned = scanned.map_err(|cause| Error::Protocol {
-                peer: self.peer.clone(),
-                cause: cause.to_string(),
-            });
-            let Some(len) = scanned? else {
-                return Ok(None);
-            };
-            let frame = self.input.split_to(len).freeze();
-            if len > KEPT_BYTES {
-                self.input = BytesMut::from(&self.input[..]);
-            }
-            if !frame.starts_with(b">") {
-                return Ok(Some(frame));
-            }
-            if self.push_bytes + len > MAX_PUSH_BYTES {
-                self.pushes_dropped = true;
-            } else {
-                self.push_bytes += len + size_of::<Bytes>();
-                // A copy, so that a small frame does not keep a whole read buffer alive.
-                self.pushes.push(Bytes::copy_from_slice(&frame));
-            }
         }
     }
 
@@ -248,11 +197,11 @@ mod tests {
                 publisher.call(&["PUBLISH", "news", &"x".repeat(1_000_000)]);
             }
             assert_eq!(connection.call(&[b"PING"]).await.unwrap(), "+PONG\r\n");
-            let (pushes, some_dropped) = connection.take_pushes();
+            let (pushes, some_dropped) = connection.replies.take_pushes();
             assert_eq!((pushes.len(), some_dropped), (kept, dropped));
         }
         server.kill();
-        let error = connection.closed().await.to_string();
+        let error = connection.reply().await.unwrap_err().to_string();
         assert!(error.starts_with(&server.addr()), "{error}");
     }
 

@@ -3,14 +3,16 @@
 mod connection;
 mod password_file;
 mod pipeline;
+mod replies;
 mod stream;
 mod target;
 pub mod tls;
 mod url;
 
 pub use crate::config::TlsOptions;
-pub use connection::Connection;
+pub use connection::{Connection, connect};
 pub use pipeline::Pipeline;
+pub use replies::{KEPT_BYTES, Replies};
 pub use stream::Stream;
 pub use target::Target;
 

@@ -77,7 +77,7 @@ impl Target {
     }
 
     /// The same server, for a connection that does not log in.
-    pub fn without_login(&self) -> Self {
+    pub(super) fn without_login(&self) -> Self {
         let mut target = self.clone();
         let url = Arc::make_mut(&mut target.url);
         (url.user, url.password, target.password_file) = (None, None, None);
@@ -108,6 +108,11 @@ impl Target {
     /// The user that the URL names.
     pub fn user(&self) -> Option<&[u8]> {
         self.url.user.as_deref()
+    }
+
+    /// Whether it logs in as a user other than `default`.
+    pub fn has_named_user(&self) -> bool {
+        self.user().is_some_and(|user| user != b"default")
     }
 
     pub fn has_password(&self) -> bool {

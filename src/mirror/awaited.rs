@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::store::key_id;
+use super::hashing::key_id;
 use crate::shadow::{Shadow, Type};
 
 /// What has changed since the proxy last looked.

@@ -1,6 +1,6 @@
 //! An estimate of the backend's clock, with its error.
 
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use crate::shadow::Deadline;
 
@@ -8,6 +8,20 @@ use crate::shadow::Deadline;
 const DRIFT_PER_MILLION: i64 = 500;
 /// Servers cache the time for the length of a command, and round it down.
 const MARGIN_MS: i64 = 1;
+
+/// A reading of both local clocks, which only the driver takes.
+#[derive(Debug, Clone, Copy)]
+pub struct Now {
+    pub instant: Instant,
+    /// Since 1970.
+    pub wall_us: i64,
+}
+
+impl Now {
+    pub fn wall_ms(self) -> i64 {
+        self.wall_us / 1000
+    }
+}
 
 /// The span of the backend's clock in which something happened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +53,7 @@ impl Window {
 
 /// Bounds on the backend's time at `anchor`. It starts out trusting the local wall clock.
 pub struct Clock {
+    pub local: Now,
     anchor: Instant,
     low_us: i64,
     high_us: i64,
@@ -46,12 +61,12 @@ pub struct Clock {
 }
 
 impl Clock {
-    pub fn new() -> Self {
-        let now_us = wall_us();
+    pub fn new(now: Now) -> Self {
         Self {
-            anchor: Instant::now(),
-            low_us: now_us,
-            high_us: now_us,
+            local: now,
+            anchor: now.instant,
+            low_us: now.wall_us,
+            high_us: now.wall_us,
             sampled: None,
         }
     }
@@ -89,25 +104,15 @@ impl Clock {
 
     /// What the backend's clock can show at this moment.
     pub fn now(&self) -> Window {
-        let now = Instant::now();
-        self.window(now, now)
+        self.window(self.local.instant, self.local.instant)
     }
 
     /// The backend's clock minus the local wall clock.
     pub fn offset_ms(&self) -> i64 {
-        let backend_us = self.low_us.midpoint(self.high_us) + self.since_anchor_us(Instant::now());
-        (backend_us - wall_us() + 500).div_euclid(1000)
+        let backend_us =
+            self.low_us.midpoint(self.high_us) + self.since_anchor_us(self.local.instant);
+        (backend_us - self.local.wall_us + 500).div_euclid(1000)
     }
-}
-
-fn wall_us() -> i64 {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    since_epoch.map_or(0, |elapsed| elapsed.as_micros() as i64)
-}
-
-/// The local wall clock, which stamps the log.
-pub fn wall_ms() -> i64 {
-    wall_us() / 1000
 }
 
 #[cfg(test)]
@@ -118,8 +123,11 @@ mod tests {
 
     #[test]
     fn a_slow_sample_keeps_the_tight_bounds_and_a_jump_replaces_them() {
-        let mut clock = Clock::new();
-        let start = clock.anchor;
+        let start = Instant::now();
+        let mut clock = Clock::new(Now {
+            instant: start,
+            wall_us: 0,
+        });
         let at = |ms| start + Duration::from_millis(ms);
         assert_eq!(clock.sample(at(0), at(1), 5_000_500), 0);
         assert_eq!(clock.sample(at(100), at(400), 5_350_000), 0);

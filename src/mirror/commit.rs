@@ -6,9 +6,10 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::clock::Window;
-use super::doubts::{Blame, Unresolved};
+use super::doubted::{Trigger, Unresolved};
+use super::rounds::Ticket;
+use super::state::Mirror;
 use super::store::EXPIRY;
-use super::{Mirror, Ticket};
 use crate::aof::{Cause, Client, Reason, Step, Unit};
 use crate::capture::{self, Call, Context, Doubt};
 use crate::resp::{Cmd, Key, encode, is, parse_db, split};
@@ -141,8 +142,8 @@ impl Commit<'_> {
     /// A server may count an expired field in a reply until it has reclaimed it.
     #[cold]
     fn explain_contradiction(&self, keys: &[Key]) -> Reason {
-        let remains = &self.mirror.store.remains;
-        match keys.iter().any(|(_, key)| remains.contains(key)) {
+        let lingering = &self.mirror.store.lingering;
+        match keys.iter().any(|(_, key)| lingering.contains(key)) {
             true => Reason::Expiry,
             false => Reason::Contradiction,
         }
@@ -158,14 +159,14 @@ impl Commit<'_> {
                 unknown = unknown.or(Some(Reason::Expiry));
             }
             let store = &mut self.mirror.store;
-            if store.remains.contains(key) {
+            if store.lingering.contains(key) {
                 if store.shadow.get(db, key).is_none() {
                     unknown = unknown.or(Some(Reason::Expiry));
                 }
                 if let (Cmd::Rename | Cmd::RenameNx | Cmd::Copy, Some(destination)) =
                     (call.cmd, call.args.get(2))
                 {
-                    store.remains.note(destination);
+                    store.lingering.note(destination);
                 }
             }
             if self.mirror.doubts.any_key() {
@@ -236,10 +237,10 @@ impl Commit<'_> {
     #[inline]
     fn note_change(&mut self, call: &Call, keys: &[Key]) {
         let mirror = &mut *self.mirror;
-        if let Some(expected) = &mut mirror.expected {
-            expected.flushed |= matches!(call.cmd, Cmd::FlushAll | Cmd::FlushDb);
+        if let Some(own_writes) = &mut mirror.own_writes {
+            own_writes.flushed |= matches!(call.cmd, Cmd::FlushAll | Cmd::FlushDb);
             for (_, key) in keys {
-                expected.note(key, mirror.commits);
+                own_writes.note(key, mirror.commits);
             }
         }
         if let (Cmd::SwapDb, &[_, a, b]) = (call.cmd, call.args)
@@ -254,13 +255,13 @@ impl Commit<'_> {
         }
     }
 
-    fn blame(&self, reason: Reason) -> Blame {
-        self.blame_on(reason, self.sent.0.name().as_bytes())
+    fn trigger(&self, reason: Reason) -> Trigger {
+        self.trigger_by(reason, self.sent.0.name().as_bytes())
     }
 
-    fn blame_on(&self, reason: Reason, command: &[u8]) -> Blame {
+    fn trigger_by(&self, reason: Reason, command: &[u8]) -> Trigger {
         let by = Some((self.client.clone(), command.to_ascii_uppercase()));
-        Blame {
+        Trigger {
             reason,
             by,
             routine: false,
@@ -271,36 +272,36 @@ impl Commit<'_> {
     pub fn doubt<'k>(&mut self, reason: Reason, keys: impl IntoIterator<Item = Key<'k>>) {
         let (command, why) = (self.sent.0.name(), reason.as_str());
         tracing::debug!(command, why, "reading keys back");
-        let blame = self.blame(reason);
+        let trigger = self.trigger(reason);
         for (db, key) in keys {
-            self.mirror.doubts.add(db, key, &blame);
+            self.mirror.doubts.add(db, key, &trigger);
             self.doubted = true;
         }
     }
 
     /// Like [`Commit::doubt`], for keys that count as read back only if they differ.
     pub fn check<'k>(&mut self, reason: Reason, keys: impl IntoIterator<Item = Key<'k>>) {
-        let blame = Blame {
+        let trigger = Trigger {
             routine: true,
-            ..self.blame(reason)
+            ..self.trigger(reason)
         };
         for (db, key) in keys {
-            self.mirror.doubts.add(db, key, &blame);
+            self.mirror.doubts.add(db, key, &trigger);
             self.doubted = true;
         }
     }
 
     /// Has the function libraries read back before the reply leaves.
     pub fn doubt_functions(&mut self) {
-        self.mirror.doubts.functions = Some(self.blame_on(Reason::Command, b"FUNCTION"));
+        self.mirror.doubts.functions = Some(self.trigger_by(Reason::Command, b"FUNCTION"));
         self.doubted = true;
     }
 
     /// For a call that may have written any key. `watched` says that [`Mirror::watch_next_call`]
     /// allowed it; otherwise only a comparison of everything can find what it wrote.
     pub fn doubt_unnamed(&mut self, reason: Reason, watched: bool) {
-        if watched && self.mirror.expected.is_some() {
-            self.mirror.doubts.reports = Some(self.blame(reason));
+        if watched && self.mirror.own_writes.is_some() {
+            self.mirror.doubts.reports = Some(self.trigger(reason));
             self.doubted = true;
         } else {
             self.mirror.compare_soon();
@@ -309,26 +310,26 @@ impl Commit<'_> {
 
     /// Like [`Commit::doubt_unnamed`], for a call that most likely wrote nothing.
     pub fn check_unnamed(&mut self, reason: Reason, watched: bool) {
-        if watched && self.mirror.expected.is_some() {
-            let blame = Blame {
+        if watched && self.mirror.own_writes.is_some() {
+            let trigger = Trigger {
                 routine: true,
-                ..self.blame(reason)
+                ..self.trigger(reason)
             };
-            self.mirror.doubts.reports.get_or_insert(blame);
+            self.mirror.doubts.reports.get_or_insert(trigger);
             self.doubted = true;
         }
     }
 
     /// For a command that the proxy does not know: has the backend name its keys.
     pub fn doubt_command(&mut self, db: u32, frame: &Bytes, watched: bool) {
-        let blame = self.blame_on(Reason::Unknown, split(frame).first().unwrap_or(&&b""[..]));
-        if watched && self.mirror.expected.is_some() {
-            self.mirror.doubts.reports = Some(blame.clone());
+        let trigger = self.trigger_by(Reason::Unknown, split(frame).first().unwrap_or(&&b""[..]));
+        if watched && self.mirror.own_writes.is_some() {
+            self.mirror.doubts.reports = Some(trigger.clone());
         }
         self.mirror.doubts.commands.push(Unresolved {
             db,
             frame: frame.clone(),
-            blame,
+            trigger,
         });
         self.doubted = true;
     }

@@ -71,29 +71,93 @@ pub enum Link {
 
 #[derive(Default)]
 pub struct Backend {
-    pub link: Link,
-    pub server: Server,
+    pub(super) link: Link,
+    pub(super) server: Server,
     /// Its error, while a script has been running for so long that it answers BUSY.
-    pub busy: Option<String>,
+    pub(super) busy: Option<String>,
     /// At most one for each client.
     pub(super) questions: VecDeque<Question>,
-    pub answers: u64,
+    pub(super) answers: u64,
     meanings: HashMap<Vec<u8>, Meaning>,
-    pub local_only: LocalOnly,
+    pub(super) local_only: LocalOnly,
     /// It refused the proxy's latest read, so nothing should wait for the next one.
     pub(super) refuses_reads: bool,
+    /// It refuses `CLIENT TRACKING`.
+    pub(super) refuses_tracking: bool,
     /// What clients get while the link is `Halted` or `RefillWaits`.
     pub(super) error: String,
     /// How often it has answered the control connection's `INFO`.
-    pub heartbeats: u64,
+    pub(super) heartbeats: u64,
     /// Rises whenever the backend may have lost its cache of scripts.
-    pub epoch: u64,
+    pub(super) epoch: u64,
     /// For each command that the proxy's own table lacks, in lower case: whether it writes.
     /// `None` where `COMMAND` is blocked.
-    pub(super) other_commands: Option<HashMap<Bytes, bool>>,
+    other_commands: Option<HashMap<Bytes, bool>>,
 }
 
 impl Backend {
+    #[inline]
+    pub fn link(&self) -> Link {
+        self.link
+    }
+
+    #[inline]
+    pub fn server(&self) -> Server {
+        self.server
+    }
+
+    #[inline]
+    pub fn busy(&self) -> Option<&str> {
+        self.busy.as_deref()
+    }
+
+    pub fn answers(&self) -> u64 {
+        self.answers
+    }
+
+    pub fn heartbeats(&self) -> u64 {
+        self.heartbeats
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn local_only(&self) -> &LocalOnly {
+        &self.local_only
+    }
+
+    pub fn set_link(&mut self, link: Link) {
+        self.link = link;
+    }
+
+    /// Takes in how an `INFO` went: whether it was answered, or the error that put it off.
+    pub fn note_heartbeat(&mut self, is_answered: bool, busy: Option<String>) {
+        self.busy = busy;
+        self.heartbeats += u64::from(is_answered);
+    }
+
+    pub fn note_readable(&mut self) {
+        self.refuses_reads = false;
+    }
+
+    pub fn next_question(&self) -> Option<Question> {
+        self.questions.front().cloned()
+    }
+
+    pub fn finish_question(&mut self) {
+        self.questions.pop_front();
+        self.answers += 1;
+    }
+
+    pub fn learn_local_only(&mut self, local_only: LocalOnly) {
+        self.local_only = local_only;
+    }
+
+    pub fn learn_commands(&mut self, others: Option<HashMap<Bytes, bool>>) {
+        self.other_commands = others;
+    }
+
     /// The error for a command that must not reach a backend which lacks its data.
     pub fn turns_away(&self, cmd: Option<Cmd>) -> Option<&str> {
         use Cmd::*;
@@ -138,21 +202,28 @@ impl Backend {
         known.or((!is_answering || !self.names_keys()).then_some(Meaning::Hidden))
     }
 
-    pub(super) fn learn_meaning(&mut self, name: Vec<u8>, meaning: Meaning) {
+    pub fn learn_meaning(&mut self, name: Vec<u8>, meaning: Meaning) {
         if self.meanings.len() >= MAX_MEANINGS {
             self.meanings.clear();
         }
         self.meanings.insert(name.to_ascii_lowercase(), meaning);
     }
 
-    /// Forgets what holds only until the backend restarts.
-    pub(super) fn forget_process(&mut self) {
-        self.epoch += 1;
-        self.meanings.clear();
-        self.local_only = LocalOnly::Unasked;
+    /// Takes in what a new control connection has found.
+    pub fn attach(&mut self, server: Server, is_same_process: bool, refuses_tracking: bool) {
+        (self.server, self.refuses_tracking) = (server, refuses_tracking);
+        if !is_same_process {
+            self.epoch += 1;
+            self.meanings.clear();
+            self.local_only = LocalOnly::Unasked;
+        }
+        if matches!(self.link, Link::NoAccess | Link::Loading) {
+            self.link = Link::Connecting;
+        }
     }
 
-    pub(super) fn writes(&self, name: &[u8]) -> Option<bool> {
+    /// `None` for a command that the backend has not listed.
+    pub fn writes(&self, name: &[u8]) -> Option<bool> {
         let name = name
             .get(..name.len().min(MAX_NAME_BYTES))?
             .to_ascii_lowercase();

@@ -1,25 +1,36 @@
-//! Owns the shadow and the log, and keeps both equal to the backend.
+//! Owns the shadow and the log, and keeps both equal to the backend. It does no I/O.
 //!
-//! Writes come in through a [`Commit`]. What a commit cannot know becomes a doubt, which the
-//! `control` task settles by reading the backend while no write is in flight.
+//! Writes come in through a [`Commit`]. What a commit cannot know becomes a doubt, which
+//! `control` settles by reading the backend while no write is in flight.
 
 mod awaited;
 mod clock;
 mod commit;
-mod control;
+mod doubted;
 mod doubts;
 mod gaps;
+mod hashing;
+mod journal;
+mod lingering;
 mod link;
-mod remains;
+mod own_writes;
 mod repair;
+mod reports;
+mod requests;
+mod rounds;
+mod shared;
 mod state;
 mod store;
 mod unread;
-mod watch;
 
 pub use awaited::{Awaited, Touched, Want};
+pub use clock::{Now, Window};
 pub use commit::Commit;
-pub use control::{Shared, run_control};
+pub use doubted::{Doubted, Trigger, Unresolved};
+pub use hashing::key_id;
+pub use journal::Journal;
 pub use link::{Link, LocalOnly, Meaning, Question};
-pub use state::{Mirror, Ticket};
-pub use store::key_id;
+pub use requests::Bell;
+pub use rounds::Ticket;
+pub use shared::SharedMirror;
+pub use state::Mirror;

@@ -1,8 +1,10 @@
 //! Makes shadow and log agree with what was read from the backend.
 
-use super::Mirror;
+use std::time::Instant;
+
 use super::clock::Window;
-use super::doubts::{Blame, Doubted};
+use super::doubted::{Doubted, Trigger};
+use super::state::Mirror;
 use super::store::EXPIRY;
 use crate::aof::{Gap, Reason};
 use crate::shadow::{Entry, Shadow};
@@ -11,13 +13,14 @@ use crate::shadow::{Entry, Shadow};
 const DELETIONS_PER_TURN: usize = 10_000;
 
 impl Mirror {
-    /// Compares one key with `truth`, read during `window` with no write in flight, and logs a
+    /// Compares one key with `truth`, asked for at `sent` with no write in flight, and logs a
     /// replacement if it differs. Returns whether it did.
-    pub(super) fn reconcile(&mut self, doubted: &Doubted, truth: &Shadow, window: Window) -> bool {
+    pub fn reconcile(&mut self, doubted: &Doubted, truth: &Shadow, sent: Instant) -> bool {
+        let window = self.clock.window(sent, self.clock.local.instant);
         let &Doubted {
             db,
             ref key,
-            ref blame,
+            ref trigger,
         } = doubted;
         let truth = truth.get(db, key);
         self.log_expiries_seen(db, key, truth, window);
@@ -26,7 +29,7 @@ impl Mirror {
             (ours, truth) => ours.is_some() != truth.is_some(),
         };
         if differs {
-            self.store.record(&blame.step(), |store| {
+            self.store.record(&trigger.step(), |store| {
                 if store.shadow.get(db, key).is_some() {
                     store.own_effect(db, &[b"DEL", key]);
                 }
@@ -40,7 +43,7 @@ impl Mirror {
         } else if let Some(truth) = truth {
             self.store.shadow.narrow_slack(db, key, truth);
         }
-        self.count(blame, differs);
+        self.count(trigger, differs);
         self.doubts.settle(db, key);
         differs
     }
@@ -63,7 +66,7 @@ impl Mirror {
         }
     }
 
-    pub(super) fn reconcile_libraries(&mut self, truth: &Shadow, blame: &Blame) {
+    pub fn reconcile_libraries(&mut self, truth: &Shadow, trigger: &Trigger) {
         let shadow = &self.store.shadow;
         let holds = |shadow: &Shadow, library| shadow.libraries().any(|own| own == library);
         let stale = shadow.libraries().filter(|&own| !holds(truth, own));
@@ -73,7 +76,7 @@ impl Mirror {
         let differs = !stale.is_empty() || !new.is_empty();
         if differs {
             // Deletions come first, since a function may have moved to another library.
-            self.store.record(&blame.step(), |store| {
+            self.store.record(&trigger.step(), |store| {
                 for name in &stale {
                     store.own_effect(0, &[b"FUNCTION", b"DELETE", name]);
                 }
@@ -82,23 +85,38 @@ impl Mirror {
                 }
             });
         }
-        self.count(blame, differs);
+        self.count(trigger, differs);
+    }
+
+    /// Turns [`Doubts::next_command`](super::doubts::Doubts::next_command) into doubts about
+    /// `keys`. `are_named` if the backend named any, and they are no guess.
+    pub fn resolve_command(&mut self, name: &[u8], keys: &[&[u8]], are_named: bool) {
+        let command = self.doubts.commands.pop();
+        let Some(command) = command.filter(|_| self.backend.may_write(name)) else {
+            return;
+        };
+        if self.backend.names_keys() && !are_named {
+            self.compare_soon();
+        }
+        for key in keys {
+            self.doubts.add(command.db, key, &command.trigger);
+        }
     }
 
     /// Logs that the backend holds no keys.
-    pub(super) fn log_flush(&mut self) {
-        let (blame, keys) = (
-            Blame::routine(Reason::EmptyBackend),
+    pub fn log_flush(&mut self) {
+        let (trigger, keys) = (
+            Trigger::routine(Reason::EmptyBackend),
             self.store.shadow.key_count(),
         );
         self.store
-            .record(&blame.step(), |store| store.own_effect(0, &[b"FLUSHALL"]));
+            .record(&trigger.step(), |store| store.own_effect(0, &[b"FLUSHALL"]));
         self.count_emptied(keys);
     }
 
     /// Like [`Mirror::log_flush`], in steps, for a server without `FLUSHALL`. True if keys remain.
-    pub(super) fn log_deletions(&mut self, cursor: &mut u64) -> bool {
-        let (blame, mut deleted) = (Blame::routine(Reason::EmptyBackend), 0);
+    pub fn log_deletions(&mut self, cursor: &mut u64) -> bool {
+        let (trigger, mut deleted) = (Trigger::routine(Reason::EmptyBackend), 0);
         while deleted < DELETIONS_PER_TURN && !self.store.log.is_congested() {
             let Some((db, _)) = self.store.shadow.dbs().next() else {
                 break;
@@ -107,8 +125,9 @@ impl Mirror {
             let mut note = |key: &[u8], _: Entry| keys.push(key.to_vec());
             *cursor = self.store.shadow.scan(db, *cursor, &mut note);
             for key in &keys {
-                self.store
-                    .record(&blame.step(), |store| store.own_effect(db, &[b"DEL", key]));
+                self.store.record(&trigger.step(), |store| {
+                    store.own_effect(db, &[b"DEL", key])
+                });
             }
             deleted += keys.len();
         }
@@ -123,16 +142,16 @@ impl Mirror {
         self.repaired_mark = self.store.log.appended();
     }
 
-    fn count(&mut self, blame: &Blame, differs: bool) {
-        let label = [blame.reason.as_str()];
-        if differs || !blame.routine {
+    fn count(&mut self, trigger: &Trigger, differs: bool) {
+        let label = [trigger.reason.as_str()];
+        if differs || !trigger.routine {
             self.metrics.readbacks_total.with_label_values(&label).inc();
         }
         if differs {
             self.repaired_mark = self.store.log.appended();
             self.metrics.repairs_total.with_label_values(&label).inc();
             // Where a sync has found one difference, there may be more.
-            if self.doubts.is_syncing() && blame.reason == Reason::Sync && blame.routine {
+            if self.doubts.is_syncing() && trigger.reason == Reason::Sync && trigger.routine {
                 self.lack(Gap::Sync);
             }
         }

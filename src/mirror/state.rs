@@ -1,142 +1,125 @@
 //! The mirror as the proxy sees it: when writes may go, and when replies may leave.
 
-use std::collections::VecDeque;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use tokio::sync::Notify;
-
-use super::awaited::Awaited;
-use super::clock::{Clock, wall_ms};
+use super::awaited::{Awaited, Touched};
+use super::clock::{Clock, Now, Window};
 use super::doubts::Doubts;
+use super::journal::Journal;
 use super::link::{Backend, Link, Question};
+use super::own_writes::OwnWrites;
+use super::requests::{Bell, Requests};
+use super::rounds::{Rounds, Ticket, WritePause};
 use super::store::Store;
-use super::watch::Expected;
-use crate::aof::{self, Gap, Log};
+use crate::aof::{self, Gap};
 use crate::capture::Effects;
-use crate::config::{MirrorSettings, Settings, Watch};
+use crate::config::{MirrorSettings, Settings};
 use crate::metrics::Metrics;
-use crate::shadow::{Loader, Shadow};
+use crate::shadow::Shadow;
 
-/// A log does not say how exact its deadlines are. The check after the start narrows this.
-const LOADED_SLACK_MS: u16 = 1000;
 /// Expiries logged in one turn of the event loop, so that a mass expiry does not stall clients.
 const EXPIRIES_PER_TURN: usize = 1000;
 
-/// What a reply waits for: a mark in the log, and a round of read-backs.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Ticket {
-    mark: u64,
-    round: u64,
-}
-
-impl Ticket {
-    #[inline]
-    pub fn is_covered_by(self, released: Ticket) -> bool {
-        self.mark <= released.mark && self.round <= released.round
-    }
-}
-
-/// The control task's claim on the write turn.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Hold {
-    None,
-    Wanted,
-    Granted,
-}
-
-/// Work that the serving side leaves for the control task.
-#[derive(Default)]
-pub(super) struct Requests {
-    pub look: bool,
-    pub sync: bool,
-    pub compare: bool,
-    pub watch: bool,
-    pub poll: Vec<Awaited>,
-}
-
 pub struct Mirror {
-    pub store: Store,
-    pub backend: Backend,
-    pub settings: MirrorSettings,
-    /// Some client waits for the write turn.
-    pub writers_wait: bool,
-    pub(super) dir: PathBuf,
+    pub(super) store: Store,
+    pub(super) backend: Backend,
+    pub(super) settings: MirrorSettings,
     pub(super) metrics: Arc<Metrics>,
     pub(super) clock: Clock,
     pub(super) doubts: Doubts,
+    pub(super) rounds: Rounds,
     /// Present while the backend reports its changes.
-    pub(super) expected: Option<Expected>,
-    pub(super) can_watch: bool,
+    pub(super) own_writes: Option<OwnWrites>,
     /// A comparison is owed.
     pub(super) unsure: bool,
-    /// The open gap for which the shadow is known to lack writes, and so is unfit for a refill.
     pub(super) lacks: Option<Gap>,
     /// The mark in the log of the latest repair.
     pub(super) repaired_mark: u64,
-    pub(super) hold: Hold,
     pub(super) requests: Requests,
-    pub(super) control: Arc<Notify>,
+    pub(super) bell: Bell,
     pub(super) effects: Effects,
     pub(super) commits: u64,
-    /// A reply waits for the next round, even if a later write has settled its doubt.
-    round_owed: bool,
-    rounds_done: u64,
-    /// Finished rounds whose repairs the log has not yet released.
-    rounds_unreleased: VecDeque<Ticket>,
-    released: Ticket,
+    writers_wait: bool,
 }
 
 impl Mirror {
-    /// Loads the log in `dir`. See [`Log::open`] for `wake` and `cancel`.
-    pub fn open(
-        dir: &Path,
-        settings: &Settings,
+    /// `shadow` is what `journal` loads to.
+    pub fn new(
+        shadow: Shadow,
+        journal: Box<dyn Journal>,
+        settings: MirrorSettings,
         metrics: Arc<Metrics>,
-        wake: Arc<dyn Fn() + Send + Sync>,
-        cancel: &AtomicBool,
-    ) -> Result<Self, aof::Error> {
-        let mut shadow = Shadow::default();
-        shadow.set_slack(LOADED_SLACK_MS);
-        let mut loader = Loader::new(shadow);
-        let mut apply = |db, args: &[&[u8]]| loader.apply(db, args).map_err(|e| e.to_string());
-        let mut log = Log::open(
-            dir,
-            settings.log.clone(),
-            metrics.clone(),
-            wake,
-            cancel,
-            &mut apply,
-        )?;
-        log.gap_since_last_run(Gap::Sync);
+        now: Now,
+    ) -> Self {
         let mut mirror = Self {
-            lacks: log.inherited_gap(),
-            store: Store::new(loader.finish(), log, metrics.clone()),
+            lacks: journal.inherited_gap(),
+            store: Store::new(shadow, journal, now.wall_ms(), metrics.clone()),
             backend: Backend::default(),
-            settings: settings.mirror.clone(),
-            writers_wait: false,
-            dir: dir.into(),
+            settings,
             metrics,
-            clock: Clock::new(),
+            clock: Clock::new(now),
             doubts: Doubts::default(),
-            expected: None,
-            can_watch: true,
+            rounds: Rounds::default(),
+            own_writes: None,
             unsure: false,
             repaired_mark: 0,
-            hold: Hold::None,
             requests: Requests::default(),
-            control: Arc::default(),
+            bell: Bell::default(),
             effects: Effects::default(),
             commits: 0,
-            round_owed: false,
-            rounds_done: 0,
-            rounds_unreleased: VecDeque::new(),
-            released: Ticket::default(),
+            writers_wait: false,
         };
         mirror.mark_whole();
-        Ok(mirror)
+        mirror
+    }
+
+    #[inline]
+    pub fn shadow(&self) -> &Shadow {
+        &self.store.shadow
+    }
+
+    #[inline]
+    pub fn journal(&self) -> &dyn Journal {
+        &*self.store.log
+    }
+
+    pub fn journal_mut(&mut self) -> &mut dyn Journal {
+        &mut *self.store.log
+    }
+
+    #[inline]
+    pub fn backend(&self) -> &Backend {
+        &self.backend
+    }
+
+    pub fn backend_mut(&mut self) -> &mut Backend {
+        &mut self.backend
+    }
+
+    pub fn doubts(&self) -> &Doubts {
+        &self.doubts
+    }
+
+    pub fn doubts_mut(&mut self) -> &mut Doubts {
+        &mut self.doubts
+    }
+
+    pub fn touched_mut(&mut self) -> &mut Touched {
+        &mut self.store.touched
+    }
+
+    pub fn settings(&self) -> &MirrorSettings {
+        &self.settings
+    }
+
+    /// Applies new settings to the mirror and its log. Call it between records.
+    pub fn configure(&mut self, settings: &Settings) {
+        self.store
+            .log
+            .configure(self.store.now_ms, settings.log.clone());
+        self.settings = settings.mirror.clone();
+        self.look_at_backend();
     }
 
     /// Flushes and fsyncs the log.
@@ -146,9 +129,40 @@ impl Mirror {
         self.store.log.close()
     }
 
-    /// Starts a turn of the event loop.
-    pub fn read_wall_clock(&mut self) {
-        self.store.now_ms = wall_ms();
+    /// Time stands still between two calls. A reply counts as having arrived by this time, so
+    /// read the clocks after the sockets.
+    pub fn set_time(&mut self, now: Now) {
+        self.clock.local = now;
+        self.store.now_ms = now.wall_ms();
+    }
+
+    pub fn now(&self) -> Now {
+        self.clock.local
+    }
+
+    /// What the backend's clock can show at this moment.
+    pub fn backend_time(&self) -> Window {
+        self.clock.now()
+    }
+
+    /// The backend's clock minus the local wall clock.
+    pub fn clock_offset_ms(&self) -> i64 {
+        self.clock.offset_ms()
+    }
+
+    /// Takes in the reply to a `TIME` that was sent at `sent`.
+    pub fn sample_clock(&mut self, sent: Instant, backend_us: i64) {
+        let jump_ms = self
+            .clock
+            .sample(sent, self.clock.local.instant, backend_us);
+        // Keys near their deadlines may have been judged by the old clock.
+        if jump_ms > 50 && self.backend.link == Link::Up {
+            tracing::info!("the backend's clock jumped; comparing every key");
+            self.compare_soon();
+        }
+        self.store
+            .log
+            .clock_offset(self.store.now_ms, self.clock.offset_ms());
     }
 
     /// Lets the log collect finished work and start more.
@@ -166,8 +180,8 @@ impl Mirror {
     /// True if more are due.
     pub fn expire(&mut self, oldest: Instant) -> bool {
         // A read-back must be compared with the shadow as it was when the read began.
-        let allowed =
-            matches!(self.backend.link, Link::Up | Link::NoAccess) && self.hold != Hold::Granted;
+        let allowed = matches!(self.backend.link, Link::Up | Link::NoAccess)
+            && self.rounds.pause != WritePause::Granted;
         let log = &self.store.log;
         allowed
             && !log.is_congested()
@@ -187,37 +201,15 @@ impl Mirror {
         if awaits_read_back && self.backend.link == Link::NoAccess {
             self.doubts = Doubts::default();
         } else if awaits_read_back {
-            ticket.round = self.rounds_done + 1;
-            self.round_owed = true;
-            self.control.notify_one();
+            ticket.round = self.rounds.owe();
+            self.bell.ring();
         }
         ticket
     }
 
-    /// Ends a round of read-backs: the replies that waited for it now wait for the log.
-    pub(super) fn finish_round(&mut self) {
-        self.rounds_done += 1;
-        self.round_owed = false;
-        let done = Ticket {
-            mark: self.store.log.appended(),
-            round: self.rounds_done,
-        };
-        self.rounds_unreleased
-            .pop_back_if(|last| last.mark == done.mark);
-        self.rounds_unreleased.push_back(done);
-    }
-
     /// What has been logged and read back so far.
     pub fn released(&mut self) -> Ticket {
-        let mark = self.store.log.released();
-        self.released.mark = mark;
-        while let Some(done) = self
-            .rounds_unreleased
-            .pop_front_if(|done| done.mark <= mark)
-        {
-            self.released.round = done.round;
-        }
-        self.released
+        self.rounds.released(self.store.log.released())
     }
 
     /// Whether no further write may be forwarded for now.
@@ -227,52 +219,70 @@ impl Mirror {
     }
 
     #[inline]
-    pub(super) fn owes_round(&self) -> bool {
-        self.hold != Hold::None || self.round_owed || !self.doubts.is_empty()
+    pub fn owes_round(&self) -> bool {
+        self.rounds.is_owed() || !self.doubts.is_empty()
     }
 
     /// Tells the mirror that no write is in flight.
     pub fn is_quiet(&mut self) {
-        if self.hold == Hold::Wanted {
-            self.hold = Hold::Granted;
-            self.control.notify_one();
+        if self.rounds.pause == WritePause::Wanted {
+            self.rounds.pause = WritePause::Granted;
+            self.bell.ring();
         }
     }
 
-    /// Asked, with no write in flight, before a call that may write any key. `None` means wait:
-    /// the backend's change reports are being turned on or caught up with. Otherwise, whether
-    /// they will tell what the call wrote.
-    pub fn watch_next_call(&mut self) -> Option<bool> {
-        if !self.can_watch
-            || self.backend.refuses_reads
-            || self.settings.watch_backend == Watch::Never
-            || self.backend.link != Link::Up
-        {
-            return Some(false);
+    /// Asks that writes pause until the end of the round. True once none is in flight.
+    pub fn pause_writes(&mut self) -> bool {
+        if self.rounds.pause == WritePause::None {
+            self.rounds.pause = WritePause::Wanted;
         }
-        self.requests.watch = true;
-        if self.expected.as_ref().is_some_and(Expected::is_empty) {
-            return Some(true);
-        }
-        self.hold = Hold::Wanted;
-        self.control.notify_one();
-        None
+        self.rounds.pause == WritePause::Granted
     }
 
-    /// Has the control task look at the backend now, or try again to reach it.
+    /// Lets writes go on. The replies that waited for the round now wait for the log.
+    pub fn end_round(&mut self) {
+        self.rounds.finish(self.store.log.appended());
+        self.rounds.pause = WritePause::None;
+    }
+
+    /// Tells the mirror whether some client waits to write.
+    pub fn set_writers_wait(&mut self, some_wait: bool) {
+        self.writers_wait = some_wait;
+    }
+
+    /// How many requests have been committed.
+    pub fn commits(&self) -> u64 {
+        self.commits
+    }
+
+    /// Whether clients have written since there were `commits`, or wait to.
+    pub fn has_writers_since(&self, commits: u64) -> bool {
+        self.commits != commits || self.writers_wait
+    }
+
+    /// Rings whenever there is something new for `control`.
+    pub fn bell(&self) -> Bell {
+        self.bell.clone()
+    }
+
+    pub fn take_requests(&mut self) -> Requests {
+        std::mem::take(&mut self.requests)
+    }
+
+    /// Has `control` look at the backend now, or try again to reach it.
     pub fn look_at_backend(&mut self) {
         if self.backend.link == Link::Down {
             self.backend.link = Link::Connecting;
         }
         self.requests.look = true;
-        self.control.notify_one();
+        self.bell.ring();
     }
 
     /// Has the backend asked. [`Backend::answers`] rises with each answer.
     pub fn ask(&mut self, question: Question) {
         if !self.backend.questions.contains(&question) {
             self.backend.questions.push_back(question);
-            self.control.notify_one();
+            self.bell.ring();
         }
     }
 
@@ -280,14 +290,19 @@ impl Mirror {
     pub fn poll(&mut self, keys: Vec<Awaited>) {
         if !keys.is_empty() && self.backend.link == Link::Up {
             self.requests.poll = keys;
-            self.control.notify_one();
+            self.bell.ring();
         }
     }
 
     /// Has every key compared with the backend, at a brisk pace.
     pub fn compare_soon(&mut self) {
         (self.requests.compare, self.unsure) = (true, true);
-        self.control.notify_one();
+        self.bell.ring();
+    }
+
+    /// Tells the mirror whether such a comparison is still under way.
+    pub fn set_comparing(&mut self, is_comparing: bool) {
+        self.unsure = is_comparing || self.requests.compare;
     }
 
     /// Trusts no key until it has been checked again.
@@ -296,7 +311,7 @@ impl Mirror {
             self.doubts.distrust_all(0);
             self.gap(Gap::Sync, true);
             self.requests.sync = true;
-            self.control.notify_one();
+            self.bell.ring();
         }
     }
 
@@ -313,7 +328,9 @@ impl Mirror {
     pub fn publish_gauges(&self) {
         let (metrics, shadow) = (&self.metrics, &self.store.shadow);
         metrics.in_sync.set(self.is_in_sync().into());
-        metrics.watching_backend.set(self.expected.is_some().into());
+        metrics
+            .watching_backend
+            .set(self.own_writes.is_some().into());
         metrics.shadow_keys.set(shadow.key_count() as i64);
         metrics
             .shadow_memory_bytes

@@ -1,23 +1,15 @@
 //! The shadow and the log, changed only together, so that the log always loads to the shadow.
 
-use std::hash::BuildHasher;
-use std::sync::{Arc, LazyLock};
-
-use foldhash::quality::RandomState;
+use std::sync::Arc;
 
 use super::awaited::Touched;
-use super::clock::wall_ms;
-use super::remains::Remains;
-use crate::aof::{Cause, Log, Step, Unit};
+use super::hashing::key_id;
+use super::journal::Journal;
+use super::lingering::LingeringHashes;
+use crate::aof::{Cause, Step, Unit};
 use crate::metrics::Metrics;
 use crate::resp::{Cmd, encode};
 use crate::shadow::{ApplyError, Shadow};
-
-/// Stands for a key in the sets that the proxy keeps beside the shadow.
-pub fn key_id(db: u32, key: &[u8]) -> u64 {
-    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
-    HASHER.hash_one((db, key))
-}
 
 pub(super) const EXPIRY: Step = Step {
     cause: Cause::Expiry,
@@ -26,11 +18,11 @@ pub(super) const EXPIRY: Step = Step {
     script: None,
 };
 
-pub struct Store {
+pub(super) struct Store {
     pub shadow: Shadow,
-    pub log: Log,
+    pub log: Box<dyn Journal>,
     pub touched: Touched,
-    pub(super) remains: Remains,
+    pub lingering: LingeringHashes,
     /// The wall clock at the start of this turn of the event loop.
     pub now_ms: i64,
     metrics: Arc<Metrics>,
@@ -38,14 +30,14 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(shadow: Shadow, log: Log, metrics: Arc<Metrics>) -> Self {
-        let (touched, remains, scratch) = Default::default();
+    pub fn new(shadow: Shadow, log: Box<dyn Journal>, now_ms: i64, metrics: Arc<Metrics>) -> Self {
+        let (touched, lingering, scratch) = Default::default();
         Self {
             shadow,
             log,
             touched,
-            remains,
-            now_ms: wall_ms(),
+            lingering,
+            now_ms,
             metrics,
             scratch,
         }
@@ -104,7 +96,7 @@ impl Store {
         match field {
             Some(field) => {
                 self.own_effect(db, &[b"HDEL", key, field]);
-                self.remains.note(key);
+                self.lingering.note(key);
             }
             None => {
                 self.own_effect(db, &[b"DEL", key]);
@@ -115,7 +107,7 @@ impl Store {
 
     /// Logs up to `limit` expiries that had certainly happened by `before_ms`. True if more are due.
     pub fn expire(&mut self, before_ms: i64, limit: usize) -> bool {
-        self.remains.age(self.now_ms);
+        self.lingering.age(self.now_ms);
         let due = self.shadow.due(before_ms, limit);
         for due in &due {
             self.record(&EXPIRY, |store| {

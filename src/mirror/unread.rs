@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::doubts::Doubted;
-use super::store::key_id;
+use super::doubted::Doubted;
+use super::hashing::key_id;
 
 const MAX_BYTES: usize = 4 << 20;
 
@@ -18,11 +18,11 @@ pub struct Unread {
 }
 
 fn cost_bytes(doubted: &Doubted) -> usize {
-    let by = doubted.blame.by.as_ref();
-    let blame = by.map_or(0, |(client, command)| {
+    let by = doubted.trigger.by.as_ref();
+    let trigger = by.map_or(0, |(client, command)| {
         client.name.len() + client.user.len() + command.len()
     });
-    size_of::<(u64, Doubted)>() + doubted.key.len() + blame
+    size_of::<(u64, Doubted)>() + doubted.key.len() + trigger
 }
 
 impl Unread {
@@ -84,14 +84,18 @@ mod tests {
 
     use super::*;
     use crate::aof::Reason;
-    use crate::mirror::doubts::Blame;
+    use crate::mirror::doubted::Trigger;
 
     #[test]
     fn keys_are_kept_within_the_bound_and_each_gets_its_turn() {
         let mut unread = Unread::default();
         for n in 0..50 {
-            let (key, blame) = (vec![n; 100_000], Blame::routine(Reason::Drift));
-            unread.add(Doubted { db: 0, key, blame });
+            let (key, trigger) = (vec![n; 100_000], Trigger::routine(Reason::Drift));
+            unread.add(Doubted {
+                db: 0,
+                key,
+                trigger,
+            });
             assert_eq!(unread.has_overflowed, n >= 41);
         }
         let tried = (0..6).flat_map(|_| unread.next_try(8));

@@ -182,7 +182,7 @@ impl Engine {
 
     fn rewrite(&mut self, in_transaction: bool) -> Vec<u8> {
         self.ready.push(Token::Nudge);
-        match self.mirror.store.log.request_rewrite() {
+        match self.mirror.lock().journal_mut().request_rewrite() {
             RewriteRequest::Started if !in_transaction => {
                 local::status("Background append only file rewriting started")
             }
@@ -199,18 +199,15 @@ impl Engine {
     }
 
     fn info(&self) -> String {
-        let mirror = &self.mirror;
+        let mirror = self.mirror.lock();
         let flag = |value: bool| u8::from(value).to_string();
         let own = vec![
             ("aofmirror_version", env!("CARGO_PKG_VERSION").into()),
             ("backend_up", self.metrics.backend_up.get().to_string()),
             ("halted", self.metrics.halted.get().to_string()),
             ("in_sync", flag(mirror.is_in_sync())),
-            ("shadow_keys", mirror.store.shadow.key_count().to_string()),
-            (
-                "shadow_memory",
-                mirror.store.shadow.memory_bytes().to_string(),
-            ),
+            ("shadow_keys", mirror.shadow().key_count().to_string()),
+            ("shadow_memory", mirror.shadow().memory_bytes().to_string()),
             ("connected_clients", self.clients.len().to_string()),
             ("blocked_clients", self.blocked.len().to_string()),
             ("lanes", self.lanes.len().to_string()),
@@ -218,7 +215,7 @@ impl Engine {
         let mut text = String::new();
         for (section, fields) in [
             ("# Mirror", own),
-            ("\r\n# Persistence", mirror.store.log.info()),
+            ("\r\n# Persistence", mirror.journal().info()),
         ] {
             let _ = write!(text, "{section}\r\n");
             for (name, value) in fields {
@@ -257,13 +254,8 @@ impl Engine {
         for ((name, value), _) in changed.filter(|(new, old)| new != old) {
             tracing::info!(by = self.clients[id].identity.addr, "set {name} to {value}");
         }
-        self.mirror
-            .store
-            .log
-            .configure(self.mirror.store.now_ms, settings.log.clone());
-        self.mirror.settings = settings.mirror.clone();
+        self.mirror.lock().configure(&settings);
         self.settings = settings;
-        self.mirror.look_at_backend();
         self.ready.push(Token::Nudge);
         local::status("OK")
     }

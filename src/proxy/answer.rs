@@ -78,7 +78,7 @@ impl Answer<'_> {
         if call.probe == Probe::Deferred {
             let entry = args
                 .get(1)
-                .and_then(|key| self.commit.mirror().store.shadow.get(db, key));
+                .and_then(|key| self.commit.mirror().shadow().get(db, key));
             let added = usize::from(reply.bytes().is_some());
             encode::header(
                 &mut untrimmed,
@@ -125,7 +125,7 @@ impl Answer<'_> {
                     ),
                     None if args
                         .first()
-                        .is_some_and(|name| commit.mirror().backend.may_write(name)) =>
+                        .is_some_and(|name| commit.mirror().backend().may_write(name)) =>
                     {
                         commit.doubt_command(db, &encode::to_vec(args).into(), false);
                     }
@@ -179,7 +179,7 @@ impl Answer<'_> {
                     .any(|word| is(sub, word))
             }
             _ => {
-                let server = self.commit.mirror().backend.server;
+                let server = self.commit.mirror().backend().server();
                 self.session.observe(cmd, args, reply, server);
                 self.afterwards.observed = true;
             }

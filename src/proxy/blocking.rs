@@ -77,13 +77,12 @@ impl Engine {
         let mut needs = Needs::default();
         self.add_needs(&mut needs, db, &parked.call);
         let grant = self.take_turn(id, route, needs)?;
-        let shadow = &self.mirror.store.shadow;
         let is_valid = matches!(timeout, Some(Timeout::Never | Timeout::After(_)));
         let will_wait = is_valid
             && parked
                 .keys
                 .iter()
-                .all(|key| key.available(shadow) == Some(0));
+                .all(|key| key.available(self.mirror.lock().shadow()) == Some(0));
         // It is in line from now on, so that a push right behind finds it.
         if will_wait {
             self.join_line(id, &mut parked);
@@ -95,7 +94,7 @@ impl Engine {
 
     fn join_line(&mut self, id: ClientId, parked: &mut Parked) {
         self.blocked.insert(id, parked);
-        self.mirror.store.touched.wanted = true;
+        self.mirror.lock().touched_mut().wanted = true;
     }
 
     pub(super) fn send_attempt(
@@ -115,7 +114,7 @@ impl Engine {
                 parked.cmd,
                 &parked.call.frame,
                 form,
-                self.mirror.backend.server,
+                self.mirror.lock().backend().server(),
             );
             self.send(id, route, &bytes, replies, Task::Attempt, Some(grant));
         }
@@ -132,10 +131,14 @@ impl Engine {
             );
         }
         let is_gone = reply.is_error_of("NOGROUP") || reply.is_error_of("WRONGTYPE");
-        if parked.cmd != Cmd::XReadGroup || !is_gone || self.mirror.backend.server.has_redis(7, 2) {
+        if parked.cmd != Cmd::XReadGroup
+            || !is_gone
+            || self.mirror.lock().backend().server().has_redis(7, 2)
+        {
             return None;
         }
-        let shadow = &self.mirror.store.shadow;
+        let mirror = self.mirror.lock();
+        let shadow = mirror.shadow();
         let is_stream = |key: &Awaited| {
             shadow
                 .get(key.db, &key.key)
@@ -165,7 +168,7 @@ impl Engine {
         // A full backend queues nothing in MULTI, though it lets a pop run.
         let is_full = form == Form::InMulti && reply.is_error_of("OOM");
         // Redis leaves a client waiting while its key holds another type.
-        let can_be_served = |key: &Awaited| key.available(&self.mirror.store.shadow) > Some(0);
+        let can_be_served = |key: &Awaited| key.available(self.mirror.lock().shadow()) > Some(0);
         let is_hidden = reply.is_error_of("WRONGTYPE")
             && parked.waited
             && !parked.keys.iter().any(can_be_served);

@@ -119,7 +119,8 @@ impl Engine {
             return Some(request);
         }
         self.pass_gate(id, true)?;
-        match self.mirror.backend.meaning(args.first()?) {
+        let meaning = self.mirror.lock().backend().meaning(args.first()?);
+        match meaning {
             None => {
                 self.wait_for_answer(id, Question::Meaning(args[0].into()));
                 return None;
@@ -136,7 +137,7 @@ impl Engine {
     }
 
     pub(super) fn wait_for_answer(&mut self, id: ClientId, question: Question) {
-        self.mirror.ask(question);
+        self.mirror.lock().ask(question);
         self.clients[id].wait = Wait::Answer;
         self.askers.push(id);
     }
@@ -159,14 +160,14 @@ impl Engine {
     /// kill the script that keeps it from looking.
     #[inline]
     fn pass_gate(&mut self, id: ClientId, may_be_rescue: bool) -> Option<()> {
-        let backend = &self.mirror.backend;
-        if !matches!(backend.link, Link::Connecting | Link::Down)
-            || (backend.busy.is_some() && may_be_rescue)
+        let link = self.mirror.lock().backend().link();
+        if !matches!(link, Link::Connecting | Link::Down)
+            || (self.mirror.lock().backend().busy().is_some() && may_be_rescue)
         {
             return Some(());
         }
-        if backend.link == Link::Down {
-            self.mirror.look_at_backend();
+        if link == Link::Down {
+            self.mirror.lock().look_at_backend();
         }
         self.clients[id].wait = Wait::Backend;
         None
@@ -176,8 +177,8 @@ impl Engine {
     fn dispatch(&mut self, id: ClientId, request: &Request) -> Option<Done> {
         let client = &self.clients[id];
         let is_usual = client.session.is_logged_in()
-            && self.mirror.backend.link == Link::Up
-            && self.mirror.backend.busy.is_none();
+            && self.mirror.lock().backend().link() == Link::Up
+            && self.mirror.lock().backend().busy().is_none();
         let refusal = if is_usual {
             None
         } else {
@@ -243,14 +244,22 @@ impl Engine {
             }
             None => {}
         }
-        let backend = &self.mirror.backend;
+        let mirror = self.mirror.lock();
+        let backend = mirror.backend();
         if let (Link::Connecting | Link::Down, Some(error), false) =
-            (backend.link, &backend.busy, is_rescue)
+            (backend.link(), backend.busy(), is_rescue)
         {
             return Some(Some(local::error(error)));
         }
+        drop(mirror);
         self.pass_gate(id, is_rescue)?;
-        Some(self.mirror.backend.turns_away(cmd).map(local::error))
+        Some(
+            self.mirror
+                .lock()
+                .backend()
+                .turns_away(cmd)
+                .map(local::error),
+        )
     }
 
     /// Answers for the backend, behind the replies that the client is owed.
@@ -291,14 +300,10 @@ impl Engine {
     /// for a script that the backend is busy with.
     #[inline]
     pub(super) fn refusal(&self) -> Option<String> {
-        let must_wait = || self.turn.in_flight > 0 || self.mirror.wants_quiet();
-        let busy = || self.mirror.backend.busy.clone().filter(|_| must_wait());
-        self.mirror
-            .store
-            .log
-            .failure()
-            .map(local::misconf)
-            .or_else(busy)
+        let mirror = self.mirror.lock();
+        let must_wait = || self.turn.in_flight > 0 || mirror.wants_quiet();
+        let busy = || Some(mirror.backend().busy().filter(|_| must_wait())?.to_owned());
+        mirror.journal().failure().map(local::misconf).or_else(busy)
     }
 
     pub(super) fn refuse(&mut self, id: ClientId, text: &str) -> Option<Done> {
@@ -308,7 +313,7 @@ impl Engine {
     }
 
     pub(super) fn count_refusal(&self) {
-        if self.mirror.store.log.failure().is_some() {
+        if self.mirror.lock().journal().failure().is_some() {
             self.metrics.refused_writes_total.inc();
         }
     }
@@ -336,7 +341,8 @@ impl Engine {
             }
             None => {
                 let is_let_in = !matches!(self.clients[id].verdict, Some(Verdict::Refused(_)));
-                let may_write = is_let_in && self.mirror.backend.may_write(request.args[0]);
+                let may_write =
+                    is_let_in && self.mirror.lock().backend().may_write(request.args[0]);
                 let role = match self.meaning(request) {
                     Meaning::Hidden => Role::Unlisted { may_write },
                     Meaning::Missing => Role::Missing,
@@ -371,7 +377,11 @@ impl Engine {
 
     fn meaning(&self, request: &Request) -> Meaning {
         let name = request.args.first().copied().unwrap_or_default();
-        self.mirror.backend.meaning(name).unwrap_or(Meaning::Hidden)
+        self.mirror
+            .lock()
+            .backend()
+            .meaning(name)
+            .unwrap_or(Meaning::Hidden)
     }
 
     pub(super) fn was_refused(&self, id: ClientId, extra: Extra) -> bool {
@@ -501,7 +511,10 @@ impl Engine {
         let (call, wire) = self.plan(id, request)?;
         self.keep_apart(id, &call)?;
         let own = self.own_route(id)?;
-        let (resp3, server) = (self.clients[id].session.resp3, self.mirror.backend.server);
+        let (resp3, server) = (
+            self.clients[id].session.resp3,
+            self.mirror.lock().backend().server(),
+        );
         if cmd == Cmd::Hello
             && call.framing == Framing::Counted
             && let Some((first, rest)) = hello::split_logins(args, resp3, server)

@@ -46,8 +46,8 @@ impl Engine {
         client.active.take_if(|_| has_waited);
         let id = self.clients.insert(client);
         self.metrics.connections_total.inc();
-        if self.mirror.backend.link == Link::Down {
-            self.mirror.look_at_backend();
+        if self.mirror.lock().backend().link() == Link::Down {
+            self.mirror.lock().look_at_backend();
         }
         self.client_ready(id);
     }
@@ -291,7 +291,10 @@ impl Engine {
     fn remove_client(&mut self, id: ClientId) {
         self.close_own(id);
         let client = self.clients.remove(id);
-        self.mirror.store.log.forget_client(client.identity.id);
+        self.mirror
+            .lock()
+            .journal_mut()
+            .forget_client(client.identity.id);
         if let Some(wire) = client.wire {
             wire.close();
         }

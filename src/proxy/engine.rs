@@ -28,7 +28,7 @@ use crate::aof::WriteJob;
 use crate::backend::Target;
 use crate::config::Settings;
 use crate::metrics::Metrics;
-use crate::mirror::{Link, Mirror, Ticket};
+use crate::mirror::{Link, SharedMirror, Ticket};
 
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_TENDING: u64 = 8;
@@ -40,7 +40,7 @@ const LOG_FAILURE_GRACE: Duration = Duration::from_secs(2);
 const READ_BYTES: usize = 64 << 10;
 
 pub struct Engine {
-    pub(super) mirror: Mirror,
+    pub(super) mirror: SharedMirror,
     pub(super) settings: Settings,
     pub(super) target: Target,
     pub(super) metrics: Arc<Metrics>,
@@ -88,7 +88,7 @@ pub struct Engine {
 impl Engine {
     /// Must be called within the runtime.
     pub fn new(
-        mirror: Mirror,
+        mirror: SharedMirror,
         scripts: Registry,
         settings: Settings,
         target: Target,
@@ -145,9 +145,10 @@ impl Engine {
     pub fn turn(&mut self, cx: &mut Context) -> Poll<Option<WriteJob>> {
         let mut tokens = std::mem::take(&mut self.tokens);
         self.ready.take(&mut tokens, cx.waker());
-        self.now = Instant::now();
-        self.mirror.read_wall_clock();
-        self.mirror.poll_log(self.now);
+        let now = super::driver::now();
+        self.now = now.instant;
+        self.mirror.lock().set_time(now);
+        self.mirror.lock().poll_log(self.now);
         self.flush_clients();
 
         self.follow_backend();
@@ -168,12 +169,12 @@ impl Engine {
         self.follow_backend();
         let gathering_until = match self.turn.in_flight {
             0 => None,
-            _ => self.mirror.store.log.gather(self.now),
+            _ => self.mirror.lock().journal_mut().gather(self.now),
         };
         self.arm_timer(gathering_until);
         self.publish_gauges();
         if gathering_until.is_none()
-            && let Some(job) = self.mirror.store.log.flush(self.now)
+            && let Some(job) = self.mirror.lock().journal_mut().flush(self.now)
         {
             return Poll::Ready(Some(job));
         }
@@ -218,7 +219,7 @@ impl Engine {
     }
 
     fn dispatch_all(&mut self) {
-        self.blocked.follow(&mut self.mirror.store.touched);
+        self.blocked.follow(self.mirror.lock().touched_mut());
         // Those who have waited for the turn come before those who have only just been answered.
         self.pass_turn();
         while let Some(id) = self.runnable.pop_front() {
@@ -231,7 +232,7 @@ impl Engine {
     }
 
     fn flush_clients(&mut self) {
-        let released = self.mirror.released();
+        let released = self.mirror.lock().released();
         if std::mem::replace(&mut self.released, released) != released {
             self.review_holding();
         }
@@ -253,10 +254,15 @@ impl Engine {
     }
 
     fn follow_backend(&mut self) {
-        let backend = &self.mirror.backend;
-        let link = (backend.link, backend.busy.is_some());
+        let (link, answers) = self.mirror.with(|mirror| {
+            let backend = mirror.backend();
+            (
+                (backend.link(), backend.busy().is_some()),
+                backend.answers(),
+            )
+        });
         let has_changed = std::mem::replace(&mut self.link, link) != link;
-        if std::mem::replace(&mut self.answers, backend.answers) != backend.answers || has_changed {
+        if std::mem::replace(&mut self.answers, answers) != answers || has_changed {
             for id in std::mem::take(&mut self.askers) {
                 self.resume(id, Wait::Answer);
             }
@@ -277,7 +283,9 @@ impl Engine {
                     self.reject(id, "backend_down", "ERR aofmirror cannot reach its backend");
                 }
                 // A reply that waits for a read-back would wait for as long as the backend is away.
-                Link::Down if self.clients[id].output.is_held() && self.mirror.wants_quiet() => {
+                Link::Down
+                    if self.clients[id].output.is_held() && self.mirror.lock().wants_quiet() =>
+                {
                     self.disconnect(id)
                 }
                 Link::Down if self.clients[id].session.is_logged_in() => self.begin_closing(id),
@@ -297,7 +305,7 @@ impl Engine {
             let oldest = holder
                 .and_then(|holder| holder.ops.front())
                 .map_or(self.now, |op| op.sent);
-            self.more_expiries = self.mirror.expire(oldest);
+            self.more_expiries = self.mirror.lock().expire(oldest);
         }
         if !is_tick {
             return;
@@ -317,7 +325,7 @@ impl Engine {
     }
 
     fn follow_log_failure(&mut self) {
-        let Some(cause) = self.mirror.store.log.failure() else {
+        let Some(cause) = self.mirror.lock().journal().failure().map(str::to_owned) else {
             self.log_failing_since = None;
             return;
         };
@@ -355,8 +363,8 @@ impl Engine {
     }
 
     fn publish_gauges(&self) {
-        let (metrics, link) = (&self.metrics, self.mirror.backend.link);
-        self.mirror.publish_gauges();
+        let (metrics, link) = (&self.metrics, self.mirror.lock().backend().link());
+        self.mirror.lock().publish_gauges();
         metrics.clients.set(self.clients.len() as i64);
         metrics.blocked_clients.set(self.blocked.len() as i64);
         metrics.lanes.set(self.lanes.len() as i64);

@@ -46,21 +46,25 @@ impl Engine {
         cmd: Cmd,
         args: &[&[u8]],
     ) -> Option<Option<String>> {
-        let (client, backend) = (&self.clients[id], &self.mirror.backend);
+        let mirror = self.mirror.lock();
+        let (client, backend) = (&self.clients[id], mirror.backend());
         let is_exempt = match client.origin {
             Origin::Local => true,
-            _ if backend.server.version == (6, 2) => true,
-            Origin::Loopback => backend.server.has_redis(7, 2),
+            _ if backend.server().version == (6, 2) => true,
+            Origin::Loopback => backend.server().has_redis(7, 2),
             Origin::Remote => false,
         };
         let Some((setting, error)) = rule(cmd, args).filter(|_| !is_exempt) else {
             return Some(None);
         };
-        match &backend.local_only {
+        let can_ask = backend.link() == Link::Up && backend.busy().is_none();
+        let local_only = backend.local_only().clone();
+        drop(mirror);
+        match local_only {
             LocalOnly::Known(local) => {
                 return Some(local.iter().any(|name| is(name, setting)).then_some(error));
             }
-            LocalOnly::Unasked if backend.link == Link::Up && backend.busy.is_none() => {
+            LocalOnly::Unasked if can_ask => {
                 self.wait_for_answer(id, Question::LocalOnly);
             }
             // The client may have the right to ask that the proxy's own user lacks.

@@ -112,7 +112,7 @@ impl Engine {
         checks.open += usize::from(used.is_none());
         let id = used.unwrap_or_else(|| self.open(Owner::Checker(Checker::default())));
         // Before 7.0 an ACL can refuse RESET.
-        if self.mirror.backend.server.has_redis(7, 0) && !self.checks.lacks_reset {
+        if self.mirror.lock().backend().server().has_redis(7, 0) && !self.checks.lacks_reset {
             self.checks.reusable = Some(id);
         }
         if let Owner::Checker(checker) = &mut self.upstreams[id].owner {

@@ -14,6 +14,7 @@ mod blocking;
 mod client;
 mod dispatch;
 mod downstream;
+mod driver;
 mod engine;
 mod fence;
 mod hello;

@@ -60,7 +60,7 @@ impl Engine {
             Task::Wait(frame, began) => self.waited(id, route, frame, began, only),
             Task::LocalOnly => {
                 if let known @ LocalOnly::Known(_) = LocalOnly::from_reply(only) {
-                    self.mirror.backend.local_only = known;
+                    self.mirror.lock().backend_mut().learn_local_only(known);
                 }
             }
             Task::Refuse(error) => self.clients[id].output.push(&error),
@@ -152,10 +152,9 @@ impl Engine {
     pub(super) fn answer(&mut self, op: &Op, unit: Unit, action: impl FnOnce(&mut Answer)) {
         let client = &mut self.clients[op.client];
         let start = client.output.bytes.len();
+        let mut mirror = self.mirror.lock();
         let mut answer = Answer {
-            commit: self
-                .mirror
-                .commit(&client.identity, unit, op.sent, self.now),
+            commit: mirror.commit(&client.identity, unit, op.sent, self.now),
             session: &mut client.session,
             scripts: &mut self.scripts,
             blocked: &self.blocked,
@@ -167,23 +166,22 @@ impl Engine {
         let Answer {
             commit, afterwards, ..
         } = answer;
-        if let Some(ticket) = commit
-            .finish()
-            .filter(|_| client.output.bytes.len() > start)
-        {
+        let ticket = commit.finish();
+        drop(mirror);
+        if let Some(ticket) = ticket.filter(|_| client.output.bytes.len() > start) {
             client.output.hold(start, ticket);
         }
         if afterwards.observed {
             self.follow_session(op.client);
         }
         if afterwards.look_at_backend {
-            self.mirror.look_at_backend();
+            self.mirror.lock().look_at_backend();
         }
         if afterwards.refused_probe {
             self.note_refusal(op.client, Extra::XLen);
         }
         if afterwards.compare {
-            self.mirror.compare_soon();
+            self.mirror.lock().compare_soon();
         }
         for (backend_id, with_error) in afterwards.unblock {
             self.unblock(backend_id, with_error);
@@ -204,7 +202,7 @@ impl Engine {
         // A WAIT must not run under the login that made the write.
         (client.wrote_on).take_if(|_| !session.is_logged_in() || !is_same_user);
         if old.name != session.name || !is_same_user {
-            self.mirror.store.log.forget_client(old.id);
+            self.mirror.lock().journal_mut().forget_client(old.id);
             client.identity = identity(&mut self.identities, old.addr.clone(), session);
         }
         if matches!(session.login, Login::Unchecked) {
@@ -223,7 +221,7 @@ impl Engine {
                 .take()
                 .is_some_and(|queued| !queued.calls.is_empty())
             {
-                self.mirror.compare_soon();
+                self.mirror.lock().compare_soon();
             }
             return self.lose_pairing(id);
         }

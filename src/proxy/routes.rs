@@ -68,7 +68,7 @@ impl Engine {
         if client.session.needs_own()
             || client.no_lane_until.is_some()
             || bytes > MAX_LANE_REQUEST_BYTES
-            || self.mirror.backend.busy.is_some()
+            || self.mirror.lock().backend().busy().is_some()
         {
             return self.own_route(id);
         }
@@ -142,7 +142,7 @@ impl Engine {
             Owner::Checker(_) | Owner::Spare(_) => Vec::new(),
             Owner::Lane => {
                 tracing::debug!("a lane has closed: {cause}");
-                self.mirror.look_at_backend();
+                self.mirror.lock().look_at_backend();
                 self.leave_lane(id, was_ready)
             }
         };
@@ -157,7 +157,7 @@ impl Engine {
     pub(super) fn turn_away(&mut self, id: ClientId, cause: &str) {
         let error = format!("ERR aofmirror cannot connect to its backend: {cause}");
         self.reject(id, "backend_down", &error);
-        self.mirror.look_at_backend();
+        self.mirror.lock().look_at_backend();
     }
 
     pub(super) fn drop_upstream(&mut self, id: UpstreamId, cause: &str) {

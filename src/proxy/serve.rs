@@ -18,18 +18,23 @@ use tokio::task::coop::unconstrained;
 use tokio_util::sync::CancellationToken;
 
 use super::Listeners;
+use super::driver::{self, Driver};
 use super::engine::Engine;
 use super::scripts::Registry;
 use super::wire::{Ready, Token, lock};
-use crate::aof;
+use crate::aof::{self, Gap, Log};
 use crate::backend::Target;
 use crate::config::Settings;
+use crate::control::Control;
 use crate::metrics::Metrics;
-use crate::mirror::{self, Mirror, Shared};
+use crate::mirror::{Journal, Mirror, SharedMirror};
+use crate::shadow::{Loader, Shadow};
 
 /// A write of the log that spans two looks this far apart has stalled.
 const STANDBY_INTERVAL: Duration = Duration::from_millis(10);
 const ACCEPT_QUEUE: usize = 256;
+/// A log does not say how exact its deadlines are. The check after the start narrows this.
+const LOADED_SLACK_MS: u16 = 1000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -47,15 +52,6 @@ impl Error {
 
 #[derive(Clone)]
 struct Handle(Arc<Mutex<Engine>>);
-
-impl Shared for Handle {
-    fn with<T>(&self, action: impl FnOnce(&mut Mirror) -> T) -> T {
-        let mut engine = lock(&self.0);
-        engine.ready.push(Token::Nudge);
-        engine.mirror.read_wall_clock();
-        action(&mut engine.mirror)
-    }
-}
 
 struct Signals([Signal; 3]);
 
@@ -95,27 +91,28 @@ pub fn serve(
     let (accept, accepted) = mpsc::channel(ACCEPT_QUEUE);
     let stop = CancellationToken::new();
     listeners.spawn(metrics.clone(), accept, stop.clone());
-    let engine = Engine::new(
-        mirror,
-        scripts,
-        settings,
-        target.clone(),
-        metrics,
-        ready,
-        accepted,
+    let mirror = SharedMirror::new(mirror);
+    let control = Control::new(
+        mirror.clone(),
+        target.has_named_user(),
+        target.to_string(),
+        metrics.clone(),
     );
+    let waker = ready.waker(Token::Nudge);
+    let driver = Mutex::new(Driver::new(control, mirror.clone(), target.clone(), waker));
+    let engine = Engine::new(mirror, scripts, settings, target, metrics, ready, accepted);
     let engine = Handle(Arc::new(Mutex::new(engine)));
-    runtime.spawn(mirror::run_control(engine.clone(), target));
     runtime.spawn(stop_on_signal(signals, engine.clone(), stop));
     drop(entered);
 
     let seat = Seat::default();
     thread::scope(|scope| {
         let standby = thread::Builder::new().name("standby".into());
-        standby.spawn_scoped(scope, || seat.serve(false, &runtime, &engine))?;
-        seat.serve(true, &runtime, &engine);
+        standby.spawn_scoped(scope, || seat.serve(false, &runtime, &engine, &driver))?;
+        seat.serve(true, &runtime, &engine, &driver);
         io::Result::Ok(())
     })?;
+    drop(driver);
     // This drops the tasks, and with them every other handle, without waiting for a name look-up.
     runtime.shutdown_background();
     let engine = Arc::into_inner(engine.0).and_then(|engine| engine.into_inner().ok());
@@ -123,7 +120,10 @@ pub fn serve(
         mirror, scripts, ..
     } = engine.ok_or_else(|| io::Error::other("the engine is still in use"))?;
     scripts.close();
-    mirror.close()?;
+    let mirror = mirror.into_inner();
+    mirror
+        .ok_or_else(|| io::Error::other("the mirror is still in use"))?
+        .close()?;
     tracing::info!("stopped");
     Ok(())
 }
@@ -150,7 +150,7 @@ fn load(
         });
         let _guard = loaded.drop_guard_ref();
         metrics.loading.set(1);
-        let mirror = Mirror::open(dir, settings, metrics.clone(), wake, &cancel);
+        let mirror = open(dir, settings, metrics.clone(), wake, &cancel);
         metrics.loading.set(0);
         mirror
     })?;
@@ -159,6 +159,36 @@ fn load(
         return Err(aof::Error::Cancelled);
     }
     Ok(mirror)
+}
+
+fn open(
+    dir: &Path,
+    settings: &Settings,
+    metrics: Arc<Metrics>,
+    wake: Arc<dyn Fn() + Send + Sync>,
+    cancel: &AtomicBool,
+) -> Result<Mirror, aof::Error> {
+    let mut shadow = Shadow::default();
+    shadow.set_slack(LOADED_SLACK_MS);
+    let mut loader = Loader::new(shadow);
+    let mut apply = |db, args: &[&[u8]]| loader.apply(db, args).map_err(|e| e.to_string());
+    let mut log = Log::open(
+        dir,
+        settings.log.clone(),
+        metrics.clone(),
+        wake,
+        cancel,
+        &mut apply,
+    )?;
+    log.gap_since_last_run(Gap::Sync);
+    let journal: Box<dyn Journal> = Box::new(log);
+    Ok(Mirror::new(
+        loader.finish(),
+        journal,
+        settings.mirror.clone(),
+        metrics,
+        driver::now(),
+    ))
 }
 
 async fn stop_on_signal(mut signals: Signals, engine: Handle, stop: CancellationToken) {
@@ -181,9 +211,16 @@ struct Seat {
 }
 
 impl Seat {
-    fn serve(&self, mut seated: bool, runtime: &Runtime, engine: &Handle) {
+    fn serve(&self, mut seated: bool, runtime: &Runtime, engine: &Handle, driver: &Mutex<Driver>) {
         while seated || self.stand_by() {
-            let turns = poll_fn(|cx| lock(&engine.0).turn(cx));
+            let turns = poll_fn(|cx| {
+                let mut engine = lock(&engine.0);
+                let turn = engine.turn(cx);
+                if lock(driver).turn() {
+                    cx.waker().wake_by_ref();
+                }
+                turn
+            });
             let Some(job) = runtime.block_on(unconstrained(turns)) else {
                 self.stopped.get_or_init(|| ());
                 return;

@@ -43,7 +43,7 @@ impl Engine {
             } => (needs.read_back, needs.watch) = (true, true),
             Role::Unknown | Role::Unlisted { .. } => {
                 needs.read_back = true;
-                needs.watch |= !self.mirror.backend.names_keys();
+                needs.watch |= !self.mirror.lock().backend().names_keys();
             }
             _ => {}
         }
@@ -65,12 +65,12 @@ impl Engine {
         let turn = &self.turn;
         let is_next = turn.granting == Some(route) || turn.queue.is_empty();
         let is_free = turn.in_flight == 0 || (turn.holder == route && !turn.closed && !needs.watch);
-        if !is_next || !is_free || self.mirror.wants_quiet() || self.blocked.has_news() {
+        if !is_next || !is_free || self.mirror.lock().wants_quiet() || self.blocked.has_news() {
             self.wait_for_turn(id, route);
             return None;
         }
         let Some(watched) = (if needs.watch {
-            self.mirror.watch_next_call()
+            self.mirror.lock().watch_next_call()
         } else {
             Some(false)
         }) else {
@@ -111,8 +111,8 @@ impl Engine {
     pub(super) fn pass_turn(&mut self) {
         while self.turn.in_flight == 0 {
             self.turn.closed = false;
-            self.mirror.is_quiet();
-            if self.mirror.wants_quiet() || self.wake_blocked() {
+            self.mirror.lock().is_quiet();
+            if self.mirror.lock().wants_quiet() || self.wake_blocked() {
                 break;
             }
             let Some(&(_, route)) = self.turn.queue.front() else {
@@ -120,7 +120,9 @@ impl Engine {
             };
             self.grant(route);
         }
-        self.mirror.writers_wait = !self.turn.queue.is_empty();
+        self.mirror
+            .lock()
+            .set_writers_wait(!self.turn.queue.is_empty());
     }
 
     /// Lets all who wait for one connection write, so that they share a round trip.
@@ -128,7 +130,7 @@ impl Engine {
         self.turn.granting = Some(route);
         let mut others = Vec::new();
         for _ in 0..self.turn.queue.len() {
-            if self.turn.closed || self.mirror.wants_quiet() {
+            if self.turn.closed || self.mirror.lock().wants_quiet() {
                 break;
             }
             match self.turn.queue.pop_front() {

@@ -207,7 +207,8 @@ impl Engine {
             return;
         };
         let is_stale = |(at, heartbeats): (Instant, u64)| {
-            self.now - at > UNFINISHED_REPLY && self.mirror.backend.heartbeats > heartbeats + 3
+            self.now - at > UNFINISHED_REPLY
+                && self.mirror.lock().backend().heartbeats() > heartbeats + 3
         };
         if !upstream.input.is_empty() && upstream.last_read.is_some_and(is_stale) {
             tracing::warn!(
@@ -269,7 +270,7 @@ impl Engine {
                 Some(len) => &scratch[..len],
             };
             self.now = Instant::now();
-            upstream.last_read = Some((self.now, self.mirror.backend.heartbeats));
+            upstream.last_read = Some((self.now, self.mirror.lock().backend().heartbeats()));
             let mut input = std::mem::take(&mut upstream.input);
             if input.is_empty() {
                 let used = self.consume(id, fresh)?;
@@ -299,8 +300,8 @@ impl Engine {
         });
         if let Some(op) = ops.front() {
             self.mirror
-                .store
-                .shadow
+                .lock()
+                .shadow()
                 .warm(self.clients[op.client].session.db, keys);
         }
     }

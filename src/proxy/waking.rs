@@ -16,7 +16,7 @@ impl Engine {
         let keys = waiters
             .filter_map(|(_, waiter)| self.awaited_by(waiter).cloned())
             .collect();
-        self.mirror.poll(keys);
+        self.mirror.lock().poll(keys);
     }
 
     /// With the turn free: sends tries for the clients that can now be served, first come first.
@@ -42,7 +42,7 @@ impl Engine {
             if line.0 != Some(want) {
                 let available = self
                     .awaited_by(waiter)
-                    .and_then(|awaited| awaited.available(&self.mirror.store.shadow));
+                    .and_then(|awaited| awaited.available(self.mirror.lock().shadow()));
                 line = (Some(want), available.unwrap_or(0).max(insist.into()));
             }
             if line.1 == 0 {

@@ -4,10 +4,12 @@
 //! on its next bit. So growth never pauses for longer than one shard takes, and a walk in hash
 //! order is indifferent to it.
 
-use std::hash::{BuildHasher, Hasher, RandomState};
+use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
+
+use super::hashing::SipState;
 
 const HASH_BITS: u32 = 27;
 pub const CLASSES: usize = 32;
@@ -19,7 +21,7 @@ const SCAN_STEP_SLOTS: usize = 100;
 
 /// SipHash, with one secret for the process, so that a cursor outlives `SWAPDB`.
 pub fn hash_of(key: &[u8]) -> u32 {
-    static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    static SECRET: LazyLock<SipState> = LazyLock::new(SipState::default);
     let mut hasher = SECRET.build_hasher();
     hasher.write(key);
     (hasher.finish() >> (64 - HASH_BITS)) as u32

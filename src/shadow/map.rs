@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::dict::{self, Dict, Held, allocated};
+use super::hashing::SipState;
 use super::packed::{self, Items};
 
 const MAX_PACKED_ENTRIES: usize = 128;
@@ -174,8 +175,8 @@ impl<'a> MapRef<'a> {
     }
 
     /// The entries whose keys are in none of `others`.
-    pub fn without(self, others: &[MapRef]) -> HashMap<&'a [u8], &'a [u8]> {
-        let mut kept: HashMap<_, _> = self.iter().collect();
+    pub fn without(self, others: &[MapRef]) -> HashMap<&'a [u8], &'a [u8], SipState> {
+        let mut kept: HashMap<_, _, _> = self.iter().collect();
         let len = kept.len();
         for other in others {
             // Walk whichever side is shorter.

@@ -16,6 +16,7 @@ mod dict;
 mod entry;
 mod function;
 mod hash;
+mod hashing;
 mod hll;
 mod index;
 mod keys;

@@ -59,7 +59,7 @@ enum Queued {
 
 /// A change to the hole marker, due once `mark` is synced.
 #[derive(Clone, Copy)]
-struct Chore {
+struct MarkerUpdate {
     hole: Option<Hole>,
     mark: u64,
     not_before: Instant,
@@ -98,8 +98,8 @@ pub struct Writer {
     /// Sync up to here, whatever the policy.
     wanted_sync: u64,
     postponed_since: Option<Instant>,
-    chore: Option<Chore>,
-    running_chore: Option<Chore>,
+    marker_update: Option<MarkerUpdate>,
+    running_marker_update: Option<MarkerUpdate>,
     dir: Arc<Paths>,
     worker: Worker<Outcome>,
     metrics: Arc<Metrics>,
@@ -148,8 +148,8 @@ impl Writer {
             gathering_until: None,
             wanted_sync: 0,
             postponed_since: None,
-            chore: None,
-            running_chore: None,
+            marker_update: None,
+            running_marker_update: None,
             dir,
             worker: Worker::spawn("aof-fsync", wake)?,
             metrics,
@@ -197,7 +197,7 @@ impl Writer {
     /// Nothing is under way, and nothing is left but to try again what has failed.
     pub fn is_idle(&self) -> bool {
         let is_stuck = self.fault.is_some() && self.is_quiet();
-        (self.is_settled() || is_stuck) && self.running_chore.is_none()
+        (self.is_settled() || is_stuck) && self.running_marker_update.is_none()
     }
 
     /// Whether replies may run ahead of the file for now.
@@ -224,7 +224,7 @@ impl Writer {
 
     /// Sets or clears the hole marker. Clearing waits for what is appended to be synced.
     pub fn note_hole(&mut self, hole: Option<Hole>) {
-        self.chore = Some(Chore {
+        self.marker_update = Some(MarkerUpdate {
             hole,
             mark: hole.map_or_else(|| self.request_sync(), |_| 0),
             not_before: self.last_sync,

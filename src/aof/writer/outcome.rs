@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tracing::{error, info};
 
 use super::io::{Chunk, Outcome, Rotation, SyncError};
-use super::{Chore, Fault, Moment, Queued, Writer};
+use super::{Fault, MarkerUpdate, Moment, Queued, Writer};
 use crate::aof::error::Error;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -44,13 +44,16 @@ impl Writer {
             }
             Outcome::Rotated(rotation, result) => self.after_rotation(rotation, result, now),
             Outcome::Noted(result) => {
-                let chore = self.running_chore.take().filter(|_| result.is_err());
+                let update = self
+                    .running_marker_update
+                    .take()
+                    .filter(|_| result.is_err());
                 let not_before = now + 4 * RETRY_PAUSE;
-                let again = chore.map(|chore| Chore {
+                let again = update.map(|update| MarkerUpdate {
                     not_before,
-                    ..chore
+                    ..update
                 });
-                self.chore = self.chore.or(again);
+                self.marker_update = self.marker_update.or(again);
             }
             Outcome::Closed => {}
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::io::{self, IncrFile, Outcome, Rotation, WriteJob};
-use super::{Chore, Queued, RunningSync, Writer};
+use super::{MarkerUpdate, Queued, RunningSync, Writer};
 use crate::config::{Fsync, LogSettings};
 use crate::metrics::Metrics;
 
@@ -81,8 +81,8 @@ impl Writer {
     /// Starts what is due on the writer's thread.
     #[inline]
     pub fn start_due(&mut self, now: Instant, policy: Fsync) {
-        if self.running_chore.is_none() {
-            self.start_chore(now);
+        if self.running_marker_update.is_none() {
+            self.start_marker_update(now);
         }
         if self.syncing.is_some() || (self.is_suspect && self.writing.is_some()) {
             return;
@@ -148,12 +148,13 @@ impl Writer {
     }
 
     #[inline]
-    fn start_chore(&mut self, now: Instant) {
-        let is_due = |chore: &mut Chore| chore.mark <= self.synced.mark && chore.not_before <= now;
-        if let Some(chore) = self.chore.take_if(is_due) {
-            self.running_chore = Some(chore);
+    fn start_marker_update(&mut self, now: Instant) {
+        let is_due =
+            |update: &mut MarkerUpdate| update.mark <= self.synced.mark && update.not_before <= now;
+        if let Some(update) = self.marker_update.take_if(is_due) {
+            self.running_marker_update = Some(update);
             let dir = self.dir.clone();
-            (self.worker).run(move || Outcome::Noted(io::note_hole(&dir, chore.hole)));
+            (self.worker).run(move || Outcome::Noted(io::note_hole(&dir, update.hole)));
         }
     }
 }

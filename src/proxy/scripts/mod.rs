@@ -46,9 +46,11 @@ impl Engine {
         cmd: Cmd,
         request: &Request,
     ) -> Option<Sending> {
-        let backend = &self.mirror.backend;
-        self.scripts.follow_backend(backend.epoch, backend.server);
-        let wraps = self.settings.proxy.scripts == Scripts::Wrap && backend.server.version > (0, 0);
+        let (epoch, server) = self
+            .mirror
+            .with(|mirror| (mirror.backend().epoch(), mirror.backend().server()));
+        self.scripts.follow_backend(epoch, server);
+        let wraps = self.settings.proxy.scripts == Scripts::Wrap && server.version > (0, 0);
         let (client, args) = (&mut self.clients[id], request.args);
         // A question would be queued in the one case, and use up a flag in the other.
         let may_ask = client.session.multi.is_none() && !client.session.has_prefix;

@@ -6,19 +6,19 @@
 
 use hashbrown::HashMap;
 
-use super::store::key_id;
+use super::hashing::key_id;
 
 const MAX_KEYS: usize = 500_000;
 
 /// The proxy's writes since the reports were last read.
 #[derive(Default)]
-pub struct Expected {
+pub struct OwnWrites {
     /// For each key, how many commits wrote it, and the last one that did.
     writes: HashMap<u64, (u32, u64)>,
     pub flushed: bool,
 }
 
-impl Expected {
+impl OwnWrites {
     pub fn note(&mut self, key: &[u8], commit: u64) {
         // A key left out is merely checked.
         if self.writes.len() < MAX_KEYS {
@@ -47,11 +47,11 @@ mod tests {
 
     #[test]
     fn each_commit_explains_one_report() {
-        let mut expected = Expected::default();
+        let mut own_writes = OwnWrites::default();
         for commit in [1, 1, 2] {
-            expected.note(b"k", commit);
+            own_writes.note(b"k", commit);
         }
-        let explained = [b"k", b"k", b"k", b"x"].map(|key| expected.explains(key));
+        let explained = [b"k", b"k", b"k", b"x"].map(|key| own_writes.explains(key));
         assert_eq!(explained, [true, true, false, false]);
     }
 }

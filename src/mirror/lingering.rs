@@ -6,7 +6,7 @@
 
 use hashbrown::HashSet;
 
-use super::store::key_id;
+use super::hashing::key_id;
 
 /// Servers reclaim a field within a second or so. A key is remembered for one to two of these.
 const GENERATION_MS: i64 = 30_000;
@@ -14,13 +14,13 @@ const MAX_KEYS: usize = 1_000_000;
 
 /// By name alone, so that `MOVE` and `SWAPDB` change nothing.
 #[derive(Default)]
-pub struct Remains {
+pub struct LingeringHashes {
     young: HashSet<u64>,
     old: HashSet<u64>,
     turned_ms: i64,
 }
 
-impl Remains {
+impl LingeringHashes {
     pub fn note(&mut self, key: &[u8]) {
         if self.young.len() >= MAX_KEYS {
             self.old = std::mem::take(&mut self.young);

@@ -19,10 +19,10 @@ impl Backoff {
     }
 
     /// Starts the next pause, and returns its end.
-    pub fn fail(&mut self) -> Instant {
+    pub fn fail(&mut self, now: Instant) -> Instant {
         let doubled = |(last, _): (Duration, _)| (last * 2).min(self.longest);
         let pause = self.paused.map_or(self.first, doubled);
-        self.paused.insert((pause, Instant::now() + pause)).1
+        self.paused.insert((pause, now + pause)).1
     }
 
     pub fn reset(&mut self) {
@@ -34,8 +34,8 @@ impl Backoff {
     }
 
     /// The end of the pause, while it lasts.
-    pub fn until(&self) -> Option<Instant> {
+    pub fn until(&self, now: Instant) -> Option<Instant> {
         let (_, until) = self.paused?;
-        (Instant::now() < until).then_some(until)
+        (now < until).then_some(until)
     }
 }
