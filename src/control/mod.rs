@@ -8,7 +8,7 @@
 //! | `stepper`, `port` | [`Control`], and how the async code waits for its owner |
 //! | `reconnect`, `no_login` | Keeping a connection, and the time without one |
 //! | `connected`, `attach` | The loop of one connection, and its start |
-//! | `sweep`, `retries`, `read_back` | Comparing keys with the backend |
+//! | `sweep`, `retries`, `read_back`, `hints` | Comparing keys with the backend |
 //! | `monitor`, `tracking`, `schedule` | The heartbeat, change reports, and which sweeps are owed |
 //! | `empty`, `refill` | A backend that has lost its data |
 //! | `commands`, `questions`, `poll` | What the serving side wants to know |
@@ -21,6 +21,7 @@ mod connected;
 mod connection;
 mod empty;
 mod fault;
+mod hints;
 mod info;
 mod known;
 mod monitor;

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::commands::resolve_commands;
 use super::fault::Fault;
+use super::hints::hint;
 use super::monitor::Monitor;
 use super::schedule::Goal;
 use super::session::{BATCH_KEYS, Session};
@@ -142,6 +143,11 @@ impl ReadBack {
             return Ok(());
         }
         let mut reading = Reading::new(source, db, batch.iter().map(|doubted| &doubted.key[..]));
+        // A client waits for the reply to its command.
+        if batch.iter().any(|doubted| doubted.trigger.by.is_some()) {
+            let mirror = session.mirror.lock();
+            reading = reading.guessing(batch.iter().map(|doubted| hint(doubted, mirror.shadow())));
+        }
         loop {
             let (mut truth, sent) = (Shadow::default(), session.now());
             let next = reading.next(

@@ -7,7 +7,9 @@ use crate::shadow::Type;
 /// Enough to hide the cost of a round trip, and under any usual limit on a client's output.
 const MOST_BYTES: usize = 256 << 10;
 /// About what a server sets aside for every connection anyway.
-const LEAST_BYTES: usize = 32 << 10;
+pub(super) const LEAST_BYTES: usize = 32 << 10;
+/// The replies for a key besides its value.
+pub(super) const FRAMING_BYTES: usize = 32;
 /// A server that uses less has few values worth measuring.
 const SMALL_SERVER_BYTES: usize = 8 << 20;
 /// What an item of a collection is taken to weigh when nothing says otherwise.

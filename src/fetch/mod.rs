@@ -7,12 +7,14 @@
 //! |---|---|
 //! | `reading` | Takes a list of keys through the steps below |
 //! | `survey` | Their types and sizes |
+//! | `guess` | A small value in the same round trip as its size |
 //! | `pages` | A large value, a page at a time |
 //! | `deadlines` | The deadlines of keys and hash fields |
 //! | `value`, `stream` | Replies to values |
 
 mod budget;
 mod deadlines;
+mod guess;
 mod libraries;
 mod pages;
 mod reading;
@@ -25,6 +27,7 @@ mod usage;
 mod value;
 
 pub use budget::{Budget, Pace, Source};
+pub use guess::Hint;
 pub use libraries::libraries;
 pub use reading::{Part, Reading};
 pub use trip::FetchError;

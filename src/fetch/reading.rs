@@ -2,10 +2,13 @@
 
 use std::collections::VecDeque;
 
-use super::budget::{Budget, Source};
-use super::deadlines;
+use bytes::Bytes;
+
+use super::budget::{Budget, FRAMING_BYTES, Source};
+use super::deadlines::{self, Hash};
+use super::guess::Hint;
 use super::pages::Pages;
-use super::survey::{Found, survey};
+use super::survey::{Fetched, Found, Wanted, survey};
 use super::trip::{FetchError, Miss, Trip};
 use super::value::{self, Raw, Target};
 use crate::backend::Pipeline;
@@ -15,8 +18,6 @@ use crate::shadow::{Shadow, Type};
 const ATTEMPTS: u8 = 8;
 /// A large value that changes between its pages is read in pages this often.
 const PAGED_ATTEMPTS: u8 = 2;
-/// The replies for a key besides its value.
-const FRAMING_BYTES: usize = 32;
 
 /// Keys that are done with, by their places in the list.
 #[derive(Debug, Default)]
@@ -27,6 +28,8 @@ pub struct Part {
     pub torn: Vec<usize>,
     /// These are left absent, each for the reason given.
     pub unreadable: Vec<(usize, String)>,
+    /// In the first part, the reply to the command of [`Reading::preceded_by`].
+    pub first_reply: Option<Bytes>,
 }
 
 impl Part {
@@ -46,7 +49,9 @@ pub struct Reading<'k> {
     keys: Vec<&'k [u8]>,
     attempts: Vec<u8>,
     accepts_torn: bool,
-    to_survey: Vec<(usize, &'k [u8])>,
+    may_guess: bool,
+    first_command: Option<&'k [&'k [u8]]>,
+    to_survey: Vec<Wanted<'k>>,
     to_read: VecDeque<Found<'k>>,
     part: Part,
 }
@@ -59,7 +64,17 @@ impl<'k> Reading<'k> {
             db,
             attempts: vec![0; keys.len()],
             accepts_torn: false,
-            to_survey: keys.iter().copied().enumerate().collect(),
+            may_guess: false,
+            first_command: None,
+            to_survey: keys
+                .iter()
+                .enumerate()
+                .map(|(index, &key)| Wanted {
+                    index,
+                    key,
+                    hint: None,
+                })
+                .collect(),
             keys,
             to_read: VecDeque::new(),
             part: Part::default(),
@@ -69,6 +84,23 @@ impl<'k> Reading<'k> {
     /// For a caller that deals with changing keys itself: a large value is read only once.
     pub fn accepting_torn(mut self) -> Self {
         self.accepts_torn = true;
+        self
+    }
+
+    /// For a caller in a hurry: takes fewer round trips over small values, at the cost of some
+    /// needless commands. There is a hint, or none, for each key in order.
+    pub fn guessing(mut self, hints: impl IntoIterator<Item = Option<Hint>>) -> Self {
+        self.may_guess = true;
+        for (wanted, hint) in self.to_survey.iter_mut().zip(hints) {
+            wanted.hint = hint;
+        }
+        self
+    }
+
+    /// Sends a command with a small reply ahead of the others in the first round trip.
+    #[cfg_attr(not(test), allow(dead_code))]
+    pub fn preceded_by(mut self, command: &'k [&'k [u8]]) -> Self {
+        self.first_command = Some(command);
         self
     }
 
@@ -83,13 +115,23 @@ impl<'k> Reading<'k> {
         let source = self.source;
         let mut trip = Trip::new(connection, &source, budget);
         if self.to_read.is_empty() {
-            if self.to_survey.is_empty() {
-                return Ok(None);
+            match self.first_command.take() {
+                Some(command) => trip.push(command),
+                None if self.to_survey.is_empty() => return Ok(None),
+                None => {}
             }
-            let (found, misses) = survey(&mut trip, &std::mem::take(&mut self.to_survey)).await?;
-            self.to_read = found.into();
-            for (index, miss) in misses {
+            let wanted = std::mem::take(&mut self.to_survey);
+            let mut survey = survey(&mut trip, &wanted, self.may_guess).await?;
+            self.part.first_reply = survey.earlier.pop();
+            self.to_read = survey.found.into();
+            for (index, miss) in survey.misses {
                 self.settle(index, Err(miss), into)?;
+            }
+            // These need not wait for the others.
+            if !survey.fetched.is_empty() {
+                learn_sizes(&mut trip, &survey.fetched);
+                self.store(&mut trip, &survey.fetched, into).await?;
+                return Ok(Some(std::mem::take(&mut self.part)));
             }
         }
         let (small, bytes) = self.take_small(&trip);
@@ -171,37 +213,53 @@ impl<'k> Reading<'k> {
         given: Option<Raw>,
         shadow: &mut Shadow,
     ) -> Result<(), FetchError> {
-        let (replies, deadlines, origin) = deadlines::of_keys(trip, keys).await?;
-        let (mut estimated, mut bytes) = (0, 0);
-        for (found, reply) in keys.iter().zip(&replies) {
-            if is_estimated(found) {
-                found.teach(trip.budget, reply.len());
-                (estimated, bytes) = (estimated + 1, bytes + reply.len());
-            }
-        }
-        if estimated > 0 {
-            let budget_bytes = trip.budget_bytes();
-            trip.budget.values.learn(estimated, bytes, budget_bytes);
-        }
-        let values: Vec<_> = replies.into_iter().map(Raw::Reply).chain(given).collect();
+        let names: Vec<_> = keys.iter().map(|found| found.key).collect();
+        let (replies, deadlines, origin) = deadlines::of_keys(trip, &names).await?;
+        let queued = replies.len();
+        let values = replies.into_iter().map(Raw::Reply).chain(given);
+        let fetched: Vec<_> = (keys.iter().zip(values).zip(deadlines))
+            .map(|((&found, raw), deadline)| Fetched {
+                found,
+                raw,
+                deadline,
+                origin,
+            })
+            .collect();
+        learn_sizes(trip, &fetched[..queued]);
+        self.store(trip, &fetched, shadow).await
+    }
 
+    /// Puts values into the shadow, and reads the deadlines of their fields.
+    async fn store(
+        &mut self,
+        trip: &mut Trip<'_, impl Pipeline>,
+        fetched: &[Fetched<'k>],
+        shadow: &mut Shadow,
+    ) -> Result<(), FetchError> {
         let (db, mut hashes) = (self.db, Vec::new());
-        for ((found, raw), deadline) in keys.iter().zip(&values).zip(&deadlines) {
+        for Fetched {
+            found,
+            raw,
+            deadline,
+            origin,
+        } in fetched
+        {
             let key = found.key;
             let mut target = Target { shadow, db, key };
             let loaded = target.load(found.kind, raw);
-            match loaded.and_then(|()| target.set_deadline(Miss::check(deadline)?, origin)) {
+            match loaded.and_then(|()| target.set_deadline(Miss::check(deadline)?, *origin)) {
                 Ok(()) if found.kind == Type::Hash && self.source.server.has_field_deadlines() => {
-                    hashes.push((*found, raw.field_names()));
+                    let (index, fields) = (found.index, raw.field_names());
+                    hashes.push(Hash { index, key, fields });
                 }
                 result => self.settle(found.index, result, shadow)?,
             }
         }
         let mut misses = deadlines::of_fields(trip, &hashes, db, shadow).await?;
-        for (found, _) in hashes {
-            let at = misses.iter().position(|miss| miss.0 == found.index);
+        for Hash { index, .. } in hashes {
+            let at = misses.iter().position(|miss| miss.0 == index);
             let result = at.map_or(Ok(()), |at| Err(misses.swap_remove(at).1));
-            self.settle(found.index, result, shadow)?;
+            self.settle(index, result, shadow)?;
         }
         Ok(())
     }
@@ -225,7 +283,11 @@ impl<'k> Reading<'k> {
             Miss::Refused(text) => self.part.unreadable.push((index, text)),
             Miss::Failed(error) => return Err(error),
             Miss::Changed | Miss::NoPages if self.attempts[index] < ATTEMPTS => {
-                self.to_survey.push((index, key));
+                self.to_survey.push(Wanted {
+                    index,
+                    key,
+                    hint: None,
+                });
             }
             Miss::Changed | Miss::NoPages => {
                 let text = "it keeps changing its type".to_owned();
@@ -233,6 +295,23 @@ impl<'k> Reading<'k> {
             }
         }
         Ok(())
+    }
+}
+
+/// Tells the budget how large the values of one round trip turned out.
+fn learn_sizes(trip: &mut Trip<impl Pipeline>, fetched: &[Fetched]) {
+    let (mut estimated, mut bytes) = (0, 0);
+    for Fetched { found, raw, .. } in fetched {
+        if let Raw::Reply(reply) = raw
+            && is_estimated(found)
+        {
+            found.teach(trip.budget, reply.len());
+            (estimated, bytes) = (estimated + 1, bytes + reply.len());
+        }
+    }
+    if estimated > 0 {
+        let budget_bytes = trip.budget_bytes();
+        trip.budget.values.learn(estimated, bytes, budget_bytes);
     }
 }
 

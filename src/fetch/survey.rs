@@ -1,8 +1,12 @@
-//! Learns the types and sizes of keys, before any value is asked for.
+//! Learns the types and sizes of keys, before any value is asked for whole.
+
+use bytes::Bytes;
 
 use super::budget::Budget;
+use super::deadlines;
+use super::guess::{Guess, Guesses, Hint};
 use super::trip::{FetchError, Miss, Trip};
-use super::value;
+use super::value::{self, Origin, Raw};
 use crate::backend::Pipeline;
 use crate::resp::Reply;
 use crate::shadow::Type;
@@ -55,54 +59,193 @@ pub(super) fn number(frame: &[u8]) -> Option<usize> {
     Reply::new(frame).int()?.try_into().ok()
 }
 
-/// Takes two round trips. Returns the keys that exist, and why each of the others is not read.
+/// A key to survey.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted<'k> {
+    pub index: usize,
+    pub key: &'k [u8],
+    pub hint: Option<Hint>,
+}
+
+/// A value and the reply with its deadline.
+pub(super) struct Fetched<'k> {
+    pub found: Found<'k>,
+    pub raw: Raw,
+    pub deadline: Bytes,
+    pub origin: Origin,
+}
+
+#[derive(Default)]
+pub(super) struct Survey<'k> {
+    /// Keys whose values are still to be read.
+    pub found: Vec<Found<'k>>,
+    /// Keys whose values were guessed at with success.
+    pub fetched: Vec<Fetched<'k>>,
+    /// Why each of the others is not read.
+    pub misses: Vec<(usize, Miss)>,
+    /// The replies to what was queued before.
+    pub earlier: Vec<Bytes>,
+}
+
+/// What was asked about a key besides its type.
+struct Asked {
+    kind: Type,
+    count_command: Option<&'static str>,
+    measures: bool,
+    guess: Option<Guess>,
+}
+
+/// Takes one round trip if every key is absent or as hinted, and two otherwise.
 pub(super) async fn survey<'k>(
     trip: &mut Trip<'_, impl Pipeline>,
-    keys: &[(usize, &'k [u8])],
-) -> Result<(Vec<Found<'k>>, Vec<(usize, Miss)>), FetchError> {
-    let (mut found, mut misses) = (Vec::new(), Vec::new());
-    keys.iter().for_each(|(_, key)| trip.push(&[b"TYPE", key]));
-    for (&(index, key), frame) in keys.iter().zip(trip.replies().await?) {
-        match Miss::check(&frame).map(|reply| reply.bytes().and_then(value::kind)) {
-            Ok(Some(kind)) => found.push(Found {
-                index,
-                key,
-                kind,
-                count: None,
-                memory_bytes: None,
-            }),
-            Ok(None) => misses.push((index, Miss::Absent)),
-            Err(miss) => misses.push((index, miss)),
+    keys: &[Wanted<'k>],
+    may_guess: bool,
+) -> Result<Survey<'k>, FetchError> {
+    let mut survey = Survey::default();
+    let must_try = |trip: &Trip<_>, hint: Hint| {
+        hint.kind != Type::String
+            && trip.budget.wants_sizes(trip.source)
+            && trip.budget.is_allowed(MEMORY_USAGE).is_none()
+    };
+    let first: Vec<_> = keys
+        .iter()
+        .map(|&wanted| Wanted {
+            hint: wanted.hint.filter(|&hint| !must_try(trip, hint)),
+            ..wanted
+        })
+        .collect();
+    let rest = survey.ask(trip, &first, true, may_guess).await?;
+    if let Some(wanted) = rest
+        .iter()
+        .find(|wanted| wanted.hint.is_some_and(|hint| must_try(trip, hint)))
+    {
+        trip.call_optional(MEMORY_USAGE, &[wanted.key]).await?;
+    }
+    survey.ask(trip, &rest, false, may_guess).await?;
+    Ok(survey)
+}
+
+impl<'k> Survey<'k> {
+    /// One round trip. Unless it `asks_types`, the hints are known to be right.
+    /// Returns the keys that exist but lacked the right hint, with that hint.
+    async fn ask(
+        &mut self,
+        trip: &mut Trip<'_, impl Pipeline>,
+        keys: &[Wanted<'k>],
+        asks_types: bool,
+        may_guess: bool,
+    ) -> Result<Vec<Wanted<'k>>, FetchError> {
+        let earlier = trip.queued();
+        let measures = trip.budget.is_allowed(MEMORY_USAGE) == Some(true);
+        let hinted = keys.iter().filter(|wanted| wanted.hint.is_some()).count();
+        let mut guesses = may_guess.then(|| Guesses::new(trip, hinted, measures));
+        let (mut questions, mut guessed) = (Vec::with_capacity(keys.len()), Vec::new());
+        for &Wanted { key, hint, .. } in keys {
+            if asks_types {
+                trip.push(&[b"TYPE", key]);
+            }
+            let asked = hint.map(|hint| Asked::push(trip, key, hint, measures, guesses.as_mut()));
+            guessed.extend(
+                asked
+                    .iter()
+                    .filter(|asked| asked.guess.is_some())
+                    .map(|_| key),
+            );
+            questions.push(asked);
+        }
+
+        let (replies, deadlines, origin) = deadlines::of_keys(trip, &guessed).await?;
+        let (mut replies, mut deadlines) = (replies.into_iter(), deadlines.into_iter());
+        self.earlier.extend(replies.by_ref().take(earlier));
+        let mut rest = Vec::new();
+        for (&wanted, asked) in keys.iter().zip(questions) {
+            let kind = match asks_types {
+                true => Miss::check(&replies.next().unwrap_or_default())
+                    .and_then(|reply| reply.bytes().and_then(value::kind).ok_or(Miss::Absent)),
+                false => wanted.hint.map(|hint| hint.kind).ok_or(Miss::Absent),
+            };
+            let deadline = asked
+                .as_ref()
+                .and_then(|asked| asked.guess.as_ref())
+                .and_then(|_| deadlines.next());
+            let answer = asked.map(|asked| asked.take(trip, wanted, &mut replies));
+            match (kind, answer) {
+                (Err(miss), _) => self.misses.push((wanted.index, miss)),
+                (Ok(kind), Some((found, value))) if found.kind == kind => match value.zip(deadline)
+                {
+                    Some((value, deadline)) => self.fetched.push(Fetched {
+                        found,
+                        raw: Raw::Reply(value),
+                        deadline,
+                        origin,
+                    }),
+                    None => self.found.push(found),
+                },
+                (Ok(kind), _) => rest.push(Wanted {
+                    hint: Some(Hint::of_type(kind)),
+                    ..wanted
+                }),
+            }
+        }
+        Ok(rest)
+    }
+}
+
+impl Asked {
+    fn push(
+        trip: &mut Trip<impl Pipeline>,
+        key: &[u8],
+        hint: Hint,
+        measures: bool,
+        guesses: Option<&mut Guesses>,
+    ) -> Self {
+        let kind = hint.kind;
+        let count_command = value::count_command(kind)
+            .filter(|command| trip.budget.is_allowed(command) != Some(false));
+        if let Some(command) = count_command {
+            trip.push(&[command.as_bytes(), key]);
+        }
+        let measures = measures && kind != Type::String;
+        if measures {
+            trip.push(&[b"MEMORY", b"USAGE", key, b"SAMPLES", SAMPLES]);
+        }
+        let guess = count_command
+            .and(guesses)
+            .and_then(|guesses| guesses.push(trip, key, hint));
+        Self {
+            kind,
+            count_command,
+            measures,
+            guess,
         }
     }
 
-    let wants_sizes = trip.budget.wants_sizes(trip.source);
-    if let Some(first) = found.iter().find(|found| found.kind != Type::String)
-        && wants_sizes
-        && trip.budget.is_allowed(MEMORY_USAGE).is_none()
-    {
-        trip.call_optional(MEMORY_USAGE, &[first.key]).await?;
+    /// Takes the replies. Returns the sizes, and the value if the guess got all of it.
+    fn take<'k>(
+        self,
+        trip: &mut Trip<impl Pipeline>,
+        Wanted { index, key, .. }: Wanted<'k>,
+        replies: &mut impl Iterator<Item = Bytes>,
+    ) -> (Found<'k>, Option<Bytes>) {
+        let mut size = |command| {
+            let frame = replies.next()?;
+            trip.note_outcome(command, &Miss::check(&frame));
+            number(&frame)
+        };
+        let count = self.count_command.and_then(&mut size);
+        let memory_bytes = self.measures.then_some(MEMORY_USAGE).and_then(size);
+        let value = self
+            .guess
+            .and_then(|guess| guess.whole(trip, replies.next()?, count));
+        (
+            Found {
+                index,
+                key,
+                kind: self.kind,
+                count,
+                memory_bytes,
+            },
+            value,
+        )
     }
-    let measures = trip.budget.is_allowed(MEMORY_USAGE) == Some(true);
-    let mut asked = Vec::with_capacity(found.len());
-    for (at, Found { key, kind, .. }) in found.iter().enumerate() {
-        if let Some(command) = value::count_command(*kind)
-            && trip.budget.is_allowed(command) != Some(false)
-        {
-            trip.push(&[command.as_bytes(), key]);
-            asked.push((at, command));
-        }
-        if measures && *kind != Type::String {
-            trip.push(&[b"MEMORY", b"USAGE", key, b"SAMPLES", SAMPLES]);
-            asked.push((at, MEMORY_USAGE));
-        }
-    }
-    for ((at, command), frame) in asked.into_iter().zip(trip.replies().await?) {
-        match (command, Miss::check(&frame)) {
-            (_, Err(miss)) if miss.is_about_the_command() => trip.budget.note_tried(command, false),
-            (MEMORY_USAGE, _) => found[at].memory_bytes = number(&frame),
-            _ => found[at].count = number(&frame),
-        }
-    }
-    Ok((found, misses))
 }

@@ -96,6 +96,10 @@ impl<'a, P: Pipeline> Trip<'a, P> {
         self.owed += 1;
     }
 
+    pub fn queued(&self) -> usize {
+        self.owed
+    }
+
     /// Takes every reply before it judges any, so that the connection stays in step.
     pub async fn replies(&mut self) -> Result<Vec<Bytes>, FetchError> {
         let (bytes, is_whole) = std::mem::take(&mut self.expected);
@@ -151,14 +155,16 @@ impl<'a, P: Pipeline> Trip<'a, P> {
         let words = command.split(' ').map(str::as_bytes);
         let args: Vec<&[u8]> = words.chain(args.iter().copied()).collect();
         let frame = self.call(&args).await?;
-        match Miss::check(&frame) {
-            Err(miss) if miss.is_about_the_command() => {
-                self.budget.note_tried(command, false);
-                return Ok(None);
-            }
-            Ok(_) => self.budget.note_tried(command, true),
-            Err(_) => {}
+        let is_refused = self.note_outcome(command, &Miss::check(&frame));
+        Ok((!is_refused).then_some(frame))
+    }
+
+    /// Remembers what a reply says about a command that an ACL may lack. True if it is refused.
+    pub fn note_outcome(&mut self, command: &'static str, reply: &Result<Reply, Miss>) -> bool {
+        let is_refused = reply.as_ref().is_err_and(Miss::is_about_the_command);
+        if is_refused || reply.is_ok() {
+            self.budget.note_tried(command, !is_refused);
         }
-        Ok(Some(frame))
+        is_refused
     }
 }

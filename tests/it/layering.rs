@@ -1,4 +1,4 @@
-//! Keeps the terminal and the process out of the code that other front ends will call.
+//! Keeps the terminal, the process and the clock out of code that others call or step.
 
 use std::fs;
 
@@ -15,5 +15,21 @@ fn the_history_module_neither_prints_nor_asks_nor_exits() {
         let code = fs::read_to_string(&file).unwrap();
         let found = foreign.split(' ').find(|word| code.contains(word));
         assert_eq!(found, None, "in {file:?}; leave that to src/cli");
+    }
+}
+
+#[test]
+fn the_core_reads_no_clock_and_needs_no_runtime() {
+    let foreign = "Instant::now .elapsed() SystemTime Timestamp::now tokio";
+    for module in ["src/control", "src/fetch", "src/mirror"] {
+        let mut files = files_under(&source(module));
+        files.retain(|file| !file.starts_with(source(module).join("tests")));
+        assert!(!files.is_empty());
+        for file in files {
+            let text = fs::read_to_string(&file).unwrap();
+            let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+            let found = foreign.split(' ').find(|word| code.contains(word));
+            assert_eq!(found, None, "in {file:?}; leave that to the caller");
+        }
     }
 }

@@ -70,7 +70,6 @@ mod managed;
 mod mirror_commands;
 mod module_types;
 mod monitoring;
-mod no_io;
 mod own_login;
 mod pubsub;
 mod read_budget;

@@ -2,7 +2,9 @@
 
 mod cases;
 mod commands;
+mod guessing;
 mod paging;
 mod random;
 mod reading;
 mod rig;
+mod scales;

@@ -1,57 +1,13 @@
 //! How many bytes each round trip brings, and what happens between two pages.
 
-use std::collections::VecDeque;
-
-use bytes::Bytes;
-
 use super::rig::describe;
-use crate::backend::{Error, Pipeline};
+use super::scales::Scales;
 use crate::capture;
 use crate::fetch::{Budget, Reading, Source, Usage};
 use crate::shadow::Shadow;
-use crate::testing::{Client, Flavor, Server, load, now_ms};
-
-/// Runs each command as it is pushed, and weighs the replies that wait.
-struct Scales {
-    client: Client,
-    replies: VecDeque<Vec<u8>>,
-    peak_bytes: usize,
-    trips: usize,
-    /// Runs after each `LRANGE`, so many times.
-    meddling: (&'static str, usize),
-}
-
-impl Pipeline for Scales {
-    fn push(&mut self, args: &[&[u8]]) {
-        self.trips += usize::from(self.replies.is_empty());
-        self.replies.push_back(self.client.call_raw(args));
-        self.peak_bytes = self.peak_bytes.max(self.replies.iter().map(Vec::len).sum());
-        if args[0] == b"LRANGE" && self.meddling.1 > 0 {
-            self.meddling.1 -= 1;
-            self.client.ok(self.meddling.0);
-        }
-    }
-
-    async fn reply(&mut self) -> Result<Bytes, Error> {
-        Ok(self.replies.pop_front().unwrap().into())
-    }
-
-    fn now_ms(&self) -> i64 {
-        now_ms()
-    }
-}
+use crate::testing::{Flavor, Server, load};
 
 impl Scales {
-    fn new(server: &Server) -> Scales {
-        Scales {
-            client: server.client(),
-            replies: VecDeque::new(),
-            peak_bytes: 0,
-            trips: 0,
-            meddling: ("", 0),
-        }
-    }
-
     /// Reads every key. Also returns how many were torn.
     async fn read(&mut self, server: &Server, usage: Usage) -> (Shadow, usize) {
         let source = Source {
