@@ -7,9 +7,11 @@
 //! |---|---|
 //! | `cli` | One file or folder for each subcommand; all that the tools print or ask |
 //! | `http` | Metrics, health and status endpoints |
-//! | `proxy` | Listener, clients, lanes, the write turn, blocked clients |
+//! | `server` | The only sockets, timers and threads of `serve` |
 //! | `history` | Audit, replay, restore, verify and check, as functions that return data |
+//! | `proxy` | Each client's conversation: login, routing, transactions, subscriptions; without I/O |
 //! | `control` | The proxy's own conversation with the backend, without I/O |
+//! | `sequencer` | Who may write which key now, the order of the log, blocked clients; without I/O |
 //! | `mirror` | Owns shadow and log: commit, expiry, repair |
 //! | `fetch` | Reads keys from a server into a shadow, without I/O of its own |
 //! | `capture` | Request and reply to effects, without I/O |
@@ -34,6 +36,8 @@ mod metrics;
 mod mirror;
 mod proxy;
 mod resp;
+mod sequencer;
+mod server;
 mod shadow;
 
 #[cfg(test)]

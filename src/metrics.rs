@@ -159,6 +159,12 @@ metrics! {
 }
 
 impl Metrics {
+    pub fn count_rejection(&self, reason: &str) {
+        self.rejected_clients_total
+            .with_label_values(&[reason])
+            .inc();
+    }
+
     /// The present value of every metric.
     pub fn gather(&self) -> Vec<MetricFamily> {
         self.registry.gather()

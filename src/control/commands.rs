@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::fault::Fault;
 use super::session::Session;
-use crate::mirror::Unresolved;
+use crate::mirror::{OtherCommand, Unresolved};
 use crate::resp::{Args, Cmd, Reply, split};
 
 /// Where the backend cannot name a command's keys, this many of its arguments are taken for keys.
@@ -17,7 +17,7 @@ pub async fn learn_commands(session: &mut Session<'_>) -> Result<(), Fault> {
             commands.filter_map(|command| Some((command.items()?.next()?.bytes()?, command)));
         let others = named.filter(|(name, _)| Cmd::lookup(name).is_none());
         others
-            .map(|(name, command)| (Bytes::from(name.to_ascii_lowercase()), writes(command)))
+            .map(|(name, command)| (Bytes::from(name.to_ascii_lowercase()), describe(command)))
             .collect()
     });
     if commands.is_none() {
@@ -62,6 +62,33 @@ pub async fn resolve_commands(session: &mut Session<'_>) -> Result<(), Fault> {
             .with(|mirror| mirror.resolve_command(name, &keys, are_named));
     }
     Ok(())
+}
+
+fn describe(command: Reply) -> OtherCommand {
+    let parts: Vec<_> = command.items().into_iter().flatten().collect();
+    let number = |index: usize| parts.get(index)?.int();
+    let keys = || {
+        let is_irregular = |flag: Reply| matches!(flag.bytes(), Some(b"movablekeys" | b"blocking"));
+        parts
+            .get(2)?
+            .items()?
+            .all(|flag| !is_irregular(flag))
+            .then_some(())?;
+        let positive = |index| {
+            usize::try_from(number(index)?)
+                .ok()
+                .filter(|&number| number > 0)
+        };
+        Some((
+            positive(3)?,
+            isize::try_from(number(4)?).ok()?,
+            positive(5)?,
+        ))
+    };
+    OtherCommand {
+        writes: writes(command),
+        keys: keys(),
+    }
 }
 
 /// Whether an entry of `COMMAND`, or one of its subcommands, is flagged as a write.

@@ -55,7 +55,7 @@ async fn step(
         read_back.read_lost_keys_again(session).await?;
     }
     answer_questions(session).await?;
-    let owed = session.mirror.with(|mirror| mirror.owes_round());
+    let owed = session.mirror.with(|mirror| mirror.owes_read_back());
     if owed
         || read_back
             .monitor

@@ -1,5 +1,5 @@
 //! Looks for pushes that bypass the proxy to keys that clients are blocked on.
-//! These are reads, so they need no write turn, however many clients wait.
+//! These are reads, so they hold no key, however many clients wait.
 
 use super::fault::Fault;
 use super::session::Session;

@@ -1,4 +1,4 @@
-//! Reads keys from the backend while no write is in flight.
+//! Reads keys from the backend while no write to them is in flight.
 
 use std::time::Instant;
 
@@ -56,17 +56,38 @@ impl ReadBack {
         outcome
     }
 
-    /// Pauses writes, settles everything that is in doubt, and checks `keys` too.
+    /// Settles everything that is in doubt, and checks `keys` too.
     pub async fn round(
         &mut self,
         session: &mut Session<'_>,
         keys: Vec<Doubted>,
     ) -> Result<(), Fault> {
-        self.pause_writes(session).await?;
-        self.monitor
-            .tracking
-            .read_reports(session, &mut self.monitor.sweeps)
-            .await?;
+        let (watch, needs_pause) =
+            (session.mirror).with(|mirror| (mirror.settings().watch_backend, mirror.needs_pause()));
+        let mut is_for_unnamed = false;
+        if needs_pause || self.monitor.tracking.is_due(watch, session.now()) {
+            self.pause_writes(session).await?;
+            is_for_unnamed = session.mirror.with(|mirror| mirror.doubts().has_unnamed());
+            self.name_keys(session).await?;
+        }
+        session
+            .mirror
+            .with(|mirror| mirror.begin_round(keys.clone(), is_for_unnamed));
+        let outcome = self.read_doubted(session).await;
+        session.mirror.with(|mirror| match outcome {
+            Ok(()) => mirror.end_round(),
+            // A check that could not be made is no cause for doubt.
+            Err(_) => mirror.doubts_mut().drop_checks(&keys),
+        });
+        outcome
+    }
+
+    /// With no write in flight: finds out which keys are in doubt that no command has named.
+    async fn name_keys(&mut self, session: &mut Session<'_>) -> Result<(), Fault> {
+        let Monitor {
+            tracking, sweeps, ..
+        } = &mut self.monitor;
+        tracking.read_reports(session, sweeps).await?;
         resolve_commands(session).await?;
         if let Some(trigger) = session.mirror.with(|mirror| mirror.doubts().functions()) {
             read_libraries(session, &trigger).await?;
@@ -74,28 +95,14 @@ impl ReadBack {
         session
             .mirror
             .with(|mirror| mirror.doubts_mut().settle_functions());
-        self.read_doubted(session).await?;
-        session.mirror.with(|mirror| {
-            keys.iter().for_each(|Doubted { db, key, trigger }| {
-                mirror.doubts_mut().add(*db, key, trigger)
-            });
-        });
-        let checked = self.read_doubted(session).await;
-        if let Err(Fault::Later(_)) = checked {
-            // A check that could not be made is no cause for doubt, and its caller repeats it.
-            session
-                .mirror
-                .with(|mirror| drop(mirror.doubts_mut().take_keys()));
-        }
-        checked?;
-        self.monitor.tracking.switch(session).await?;
-        session.mirror.with(Mirror::end_round);
-        Ok(())
+        tracking.switch(session).await
     }
 
     async fn read_doubted(&mut self, session: &mut Session<'_>) -> Result<(), Fault> {
-        let next_batch = |mirror: &mut Mirror| mirror.doubts().batch(BATCH_KEYS);
+        let next_batch = |mirror: &mut Mirror| mirror.doubts_mut().batch(BATCH_KEYS);
         loop {
+            self.wait_until(session, |mirror| !mirror.doubts().is_waiting())
+                .await?;
             let batch = session.mirror.with(next_batch);
             let Some(db) = batch.first().map(|doubted| doubted.db) else {
                 return Ok(());
@@ -112,16 +119,23 @@ impl ReadBack {
     }
 
     pub async fn pause_writes(&mut self, session: &mut Session<'_>) -> Result<(), Fault> {
-        loop {
-            if session.mirror.with(Mirror::pause_writes) {
-                return Ok(());
-            }
+        self.wait_until(session, Mirror::pause_writes).await
+    }
+
+    /// Waits for writes in flight.
+    async fn wait_until(
+        &mut self,
+        session: &mut Session<'_>,
+        is_over: fn(&mut Mirror) -> bool,
+    ) -> Result<(), Fault> {
+        while !session.mirror.with(is_over) {
             session.connection.idle(self.monitor.next_heartbeat).await?;
-            // The write in flight may be a script that never ends.
+            // One of them may be a script that never ends.
             if session.now() >= self.monitor.next_heartbeat {
                 self.monitor.heartbeat(session).await?;
             }
         }
+        Ok(())
     }
 
     async fn read_keys(

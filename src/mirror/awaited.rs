@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::hashing::key_id;
+use super::hashing::{KeyId, key_id};
 use crate::shadow::{Shadow, Type};
 
 /// What has changed since the proxy last looked.
@@ -10,10 +10,10 @@ use crate::shadow::{Shadow, Type};
 pub struct Touched {
     /// Some client is blocked; otherwise nothing is noted.
     pub wanted: bool,
-    pub keys: Vec<u64>,
+    pub keys: Vec<KeyId>,
     pub whole_db: bool,
     /// Keys that may serve a waiter, although the shadow does not say so.
-    pub on_backend: Vec<u64>,
+    pub on_backend: Vec<KeyId>,
 }
 
 #[derive(Clone)]
@@ -32,15 +32,15 @@ pub struct Awaited {
 }
 
 impl Awaited {
-    pub fn id(&self) -> u64 {
+    pub fn id(&self) -> KeyId {
         key_id(self.db, &self.key)
     }
 
     /// The same for waiters that compete for the same things.
-    pub fn want_id(&self) -> u64 {
+    pub fn want_id(&self) -> KeyId {
         match &self.want {
-            Want::ListItem => 0,
-            Want::Member => 1,
+            Want::ListItem => key_id(1, b""),
+            Want::Member => key_id(2, b""),
             Want::Entry(group) => key_id(0, group),
         }
     }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::clock::Window;
 use super::doubted::{Trigger, Unresolved};
+use super::hashing::key_id;
 use super::rounds::Ticket;
 use super::state::Mirror;
 use super::store::EXPIRY;
@@ -20,6 +21,7 @@ pub struct Commit<'a> {
     client: &'a Arc<Client>,
     unit: Unit,
     window: Window,
+    sent_at: Instant,
     /// The command that the client sent, and its script.
     sent: (Cmd, Option<[u8; 40]>),
     record_open: bool,
@@ -40,6 +42,7 @@ impl Mirror {
         self.commits += 1;
         Commit {
             window: self.clock.window(sent, received),
+            sent_at: sent,
             mirror: self,
             client,
             unit,
@@ -243,6 +246,13 @@ impl Commit<'_> {
                 own_writes.note(key, mirror.commits);
             }
         }
+        if keys.len() > 1 && !matches!(call.cmd, Cmd::MSet | Cmd::Del | Cmd::Unlink) {
+            for &(db, key) in keys {
+                mirror
+                    .links
+                    .note(key_id(db, key), mirror.commits, mirror.clock.local.instant);
+            }
+        }
         if let (Cmd::SwapDb, &[_, a, b]) = (call.cmd, call.args)
             && let (Some(a), Some(b)) = (parse_db(a), parse_db(b))
         {
@@ -291,6 +301,17 @@ impl Commit<'_> {
         }
     }
 
+    /// For a call on keys that other connections were free to write meanwhile. Without keys, it is
+    /// one that touches all.
+    pub fn doubt_unheld(&mut self, keys: &[Key]) {
+        self.check(Reason::Script, keys.iter().copied());
+        let (links, commit) = (&self.mirror.links, self.mirror.commits);
+        let is_linked = |&(db, key): &Key| links.may_involve(key_id(db, key), commit, self.sent_at);
+        if keys.is_empty() || keys.iter().any(is_linked) {
+            self.doubt_everything();
+        }
+    }
+
     /// Has the function libraries read back before the reply leaves.
     pub fn doubt_functions(&mut self) {
         self.mirror.doubts.functions = Some(self.trigger_by(Reason::Command, b"FUNCTION"));
@@ -301,7 +322,15 @@ impl Commit<'_> {
     /// allowed it; otherwise only a comparison of everything can find what it wrote.
     pub fn doubt_unnamed(&mut self, reason: Reason, watched: bool) {
         if watched && self.mirror.own_writes.is_some() {
-            self.mirror.doubts.reports = Some(self.trigger(reason));
+            let mut trigger = self.trigger(reason);
+            // Of several clients' calls, nobody can tell which changed a key that none declared.
+            let client = |trigger: &Trigger| trigger.by.as_ref().map(|(client, _)| client.id);
+            if (self.mirror.doubts.reports.as_ref())
+                .is_some_and(|other| client(other) != client(&trigger))
+            {
+                trigger.by = None;
+            }
+            self.mirror.doubts.reports = Some(trigger);
             self.doubted = true;
         } else {
             self.mirror.compare_soon();
@@ -322,7 +351,13 @@ impl Commit<'_> {
 
     /// For a command that the proxy does not know: has the backend name its keys.
     pub fn doubt_command(&mut self, db: u32, frame: &Bytes, watched: bool) {
-        let trigger = self.trigger_by(Reason::Unknown, split(frame).first().unwrap_or(&&b""[..]));
+        let args = split(frame);
+        let trigger = self.trigger_by(Reason::Unknown, args.first().unwrap_or(&&b""[..]));
+        if let Some(keys) = self.mirror.backend.keys_of(&args) {
+            keys.iter()
+                .for_each(|key| self.mirror.doubts.add(db, key, &trigger));
+            return self.doubted = true;
+        }
         if watched && self.mirror.own_writes.is_some() {
             self.mirror.doubts.reports = Some(trigger.clone());
         }

@@ -3,39 +3,176 @@
 use hashbrown::HashSet;
 
 use super::doubted::{Doubted, Trigger, Unresolved};
-use super::hashing::{Map, key_id};
+use super::hashing::{KeyId, Map, key_id};
 use super::unread::Unread;
 use crate::aof::Reason;
 
-/// No write is forwarded while a read-back waits, so the writes in flight bound their number.
+/// With this much in doubt, no write starts until some of it has been read.
+const MAX_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    NextRound,
+    /// It belongs to this round, which waits for the writes in flight on it.
+    Chosen,
+    Clear,
+    Reading,
+}
+
+fn cost_bytes(doubted: &Doubted) -> usize {
+    size_of::<(KeyId, Doubted)>() + doubted.key.len()
+}
+
+/// No write starts on a key in doubt.
 #[derive(Default)]
 pub struct Doubts {
-    keys: Map<u64, Doubted>,
+    keys: Map<KeyId, (Doubted, Stage)>,
+    bytes: usize,
+    /// Keys that this round merely compares. Until no write is in flight on them, they are held
+    /// but not in doubt.
+    checks: Map<KeyId, Doubted>,
+    /// Some key is a check, or is chosen.
+    is_waiting: bool,
     pub(super) commands: Vec<Unresolved>,
     pub(super) functions: Option<Trigger>,
     /// A call ran whose keys only the backend's change reports can tell.
     pub(super) reports: Option<Trigger>,
     pub(super) unread: Unread,
     /// During a sync, the keys checked so far; every other key is unknown.
-    checked: Option<HashSet<u64>>,
+    checked: Option<HashSet<KeyId>>,
 }
 
 impl Doubts {
     /// Whether nothing waits to be read back.
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.keys.is_empty()
-            && self.commands.is_empty()
-            && self.functions.is_none()
-            && self.reports.is_none()
+        self.keys.is_empty() && !self.has_unnamed()
     }
 
-    pub fn add(&mut self, db: u32, key: &[u8], trigger: &Trigger) {
-        self.keys.entry(key_id(db, key)).or_insert_with(|| Doubted {
-            db,
-            key: key.to_vec(),
-            trigger: trigger.clone(),
-        });
+    #[inline]
+    pub(super) fn has_keys(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// Whether something is in doubt whose keys nobody has named yet.
+    #[inline]
+    pub fn has_unnamed(&self) -> bool {
+        !self.commands.is_empty() || self.functions.is_some() || self.reports.is_some()
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes > MAX_BYTES
+    }
+
+    #[inline]
+    pub(super) fn holds(&self, id: KeyId) -> bool {
+        (self.has_keys() && self.keys.contains_key(&id))
+            || (self.is_waiting && self.checks.contains_key(&id))
+    }
+
+    pub(super) fn hides_write(&self, id: Option<KeyId>) -> bool {
+        let is_hidden = |(doubted, _): &(Doubted, Stage)| {
+            doubted.trigger.by.is_some() && doubted.trigger.reason != Reason::Sync
+        };
+        match id {
+            Some(id) => self.keys.get(&id).is_some_and(is_hidden),
+            None => self.keys.values().any(is_hidden),
+        }
+    }
+
+    pub(super) fn add(&mut self, db: u32, key: &[u8], trigger: &Trigger) {
+        match self.keys.get_mut(&key_id(db, key)) {
+            // What is on its way from the backend may be older than the cause of this doubt.
+            Some((_, stage @ (Stage::Clear | Stage::Reading))) => {
+                (*stage, self.is_waiting) = (Stage::Chosen, true)
+            }
+            Some(_) => {}
+            None => {
+                let (key, trigger) = (key.to_vec(), trigger.clone());
+                self.insert(Doubted { db, key, trigger }, Stage::NextRound);
+            }
+        }
+    }
+
+    fn insert(&mut self, doubted: Doubted, stage: Stage) {
+        self.bytes += cost_bytes(&doubted);
+        self.keys
+            .insert(key_id(doubted.db, &doubted.key), (doubted, stage));
+    }
+
+    fn remove(&mut self, id: KeyId) {
+        self.bytes -= self
+            .keys
+            .remove(&id)
+            .map_or(0, |(doubted, _)| cost_bytes(&doubted));
+    }
+
+    /// Makes all keys in doubt, and `checks`, this round's.
+    pub(super) fn choose(&mut self, checks: Vec<Doubted>) {
+        self.keys
+            .values_mut()
+            .for_each(|(_, stage)| *stage = Stage::Chosen);
+        let with_id = |check: Doubted| (key_id(check.db, &check.key), check);
+        self.checks = checks.into_iter().map(with_id).collect();
+        self.is_waiting = !self.keys.is_empty() || !self.checks.is_empty();
+    }
+
+    /// Returns true when this round's keys have just become free of writes in flight.
+    #[inline]
+    pub(super) fn clear_for_reading(&mut self, is_free: impl Fn(KeyId) -> bool) -> bool {
+        let chosen = || {
+            self.keys
+                .iter()
+                .filter(|(_, doubt)| doubt.1 == Stage::Chosen)
+                .map(|(id, _)| id)
+        };
+        if !self.is_waiting || !chosen().chain(self.checks.keys()).all(|&id| is_free(id)) {
+            return false;
+        }
+        for (_, stage) in self
+            .keys
+            .values_mut()
+            .filter(|doubt| doubt.1 == Stage::Chosen)
+        {
+            *stage = Stage::Clear;
+        }
+        for (id, check) in std::mem::take(&mut self.checks) {
+            match self.keys.get_mut(&id) {
+                Some((_, stage)) => *stage = Stage::Clear,
+                None => self.insert(check, Stage::Clear),
+            }
+        }
+        self.is_waiting = false;
+        true
+    }
+
+    /// Whether this round still waits for writes in flight.
+    pub fn is_waiting(&self) -> bool {
+        self.is_waiting
+    }
+
+    /// Whether a read of this key is under way, and nothing has touched the key since it began.
+    pub(super) fn is_being_read(&self, db: u32, key: &[u8]) -> bool {
+        self.has_keys()
+            && self
+                .keys
+                .get(&key_id(db, key))
+                .is_some_and(|doubt| doubt.1 == Stage::Reading)
+    }
+
+    /// Gives up the checks of a round that cannot go on. Its caller repeats them.
+    pub fn drop_checks(&mut self, checks: &[Doubted]) {
+        (self.checks, self.is_waiting) = (Map::default(), false);
+        for check in checks {
+            let id = key_id(check.db, &check.key);
+            let is_check = |(doubted, _): &(Doubted, Stage)| {
+                doubted.trigger.routine && doubted.trigger.by.is_none()
+            };
+            if self.keys.get(&id).is_some_and(is_check) {
+                self.remove(id);
+            }
+        }
     }
 
     /// Whether [`Doubts::of`] can give a reason for any key at all.
@@ -59,7 +196,8 @@ impl Doubts {
             .checked
             .as_ref()
             .is_some_and(|checked| !checked.contains(&id));
-        let doubted = self.keys.get(&id).or_else(|| self.unread.get(id));
+        let doubted =
+            (self.keys.get(&id).map(|(doubted, _)| doubted)).or_else(|| self.unread.get(id));
         doubted
             .map(|doubted| doubted.trigger.reason)
             .or(unchecked.then_some(Reason::Sync))
@@ -68,7 +206,7 @@ impl Doubts {
     /// Notes that the shadow is right about this key.
     pub(super) fn settle(&mut self, db: u32, key: &[u8]) {
         let id = key_id(db, key);
-        self.keys.remove(&id);
+        self.remove(id);
         self.unread.remove(id);
         if let Some(checked) = &mut self.checked {
             checked.insert(id);
@@ -77,12 +215,16 @@ impl Doubts {
 
     /// Keeps a key in doubt without having anything wait for it.
     pub(super) fn put_off(&mut self, doubted: Doubted) {
-        self.keys.remove(&key_id(doubted.db, &doubted.key));
+        self.remove(key_id(doubted.db, &doubted.key));
         self.unread.add(doubted);
     }
 
-    pub fn take_keys(&mut self) -> impl Iterator<Item = Doubted> + use<> {
-        std::mem::take(&mut self.keys).into_values()
+    pub(super) fn take_keys(&mut self) -> impl Iterator<Item = Doubted> + use<> {
+        self.drop_checks(&[]);
+        self.bytes = 0;
+        std::mem::take(&mut self.keys)
+            .into_values()
+            .map(|(doubted, _)| doubted)
     }
 
     /// Why the function libraries are to be read back, if they are.
@@ -123,11 +265,24 @@ impl Doubts {
         self.reports.take().is_some() || functions || commands
     }
 
-    /// Up to `limit` doubted keys of one database. They stay in doubt until settled.
-    pub fn batch(&self, limit: usize) -> Vec<Doubted> {
-        let db = self.keys.values().next().map(|doubted| doubted.db);
-        let same_db = self.keys.values().filter(|doubted| Some(doubted.db) == db);
-        same_db.take(limit).cloned().collect()
+    /// Up to `limit` of this round's keys in one database, which are about to be read. They stay
+    /// in doubt until settled.
+    pub fn batch(&mut self, limit: usize) -> Vec<Doubted> {
+        let mut db = None;
+        let is_next = |(doubted, stage): &&mut (Doubted, Stage)| {
+            matches!(stage, Stage::Clear | Stage::Reading)
+                && *db.get_or_insert(doubted.db) == doubted.db
+        };
+        let begin = |(doubted, stage): &mut (Doubted, Stage)| {
+            *stage = Stage::Reading;
+            doubted.clone()
+        };
+        self.keys
+            .values_mut()
+            .filter(is_next)
+            .take(limit)
+            .map(begin)
+            .collect()
     }
 
     /// Makes doubts follow their keys through `SWAPDB`.
@@ -137,8 +292,10 @@ impl Doubts {
             _ if db == b => a,
             _ => db,
         };
-        for Doubted { db, key, trigger } in self.take_keys() {
-            self.add(swapped(db), &key, &trigger);
+        self.bytes = 0;
+        for (doubted, stage) in std::mem::take(&mut self.keys).into_values() {
+            let db = swapped(doubted.db);
+            self.insert(Doubted { db, ..doubted }, stage);
         }
         for doubted in self.unread.take_all() {
             let db = swapped(doubted.db);

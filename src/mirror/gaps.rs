@@ -3,7 +3,6 @@
 use super::doubted::Doubted;
 use super::doubts::Doubts;
 use super::link::Link;
-use super::rounds::WritePause;
 use super::state::Mirror;
 use crate::aof::{Gap, Marker};
 
@@ -70,7 +69,8 @@ impl Mirror {
     /// The control connection has ended. Returns whether a check ends unfinished with it.
     pub fn detach(&mut self, was_denied: bool) -> bool {
         let missed = self.own_writes.take().is_some() || self.unsure;
-        self.rounds.pause = WritePause::None;
+        self.rounds.interrupt();
+        self.doubts.drop_checks(&[]);
         self.backend.busy = None;
         match (was_denied, self.backend.link) {
             // The refusal came from the very process that the shadow follows.
@@ -106,7 +106,7 @@ impl Mirror {
             self.put_off(doubted, cause);
         }
         self.backend.refuses_reads = true;
-        self.end_round();
+        self.skip_rounds();
     }
 
     /// Closes the gap once all that was put off has been read. Returns how many keys are left.
@@ -125,7 +125,7 @@ impl Mirror {
         self.backend.link = Link::NoAccess;
         self.lack(Gap::NoAccess);
         self.doubts = Doubts::default();
-        self.rounds.finish(self.store.log.appended());
+        self.skip_rounds();
     }
 
     /// Serves no data until `control` says otherwise. Clients get `error`.

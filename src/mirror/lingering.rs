@@ -6,7 +6,7 @@
 
 use hashbrown::HashSet;
 
-use super::hashing::key_id;
+use super::hashing::{KeyId, key_id};
 
 /// Servers reclaim a field within a second or so. A key is remembered for one to two of these.
 const GENERATION_MS: i64 = 30_000;
@@ -15,8 +15,8 @@ const MAX_KEYS: usize = 1_000_000;
 /// By name alone, so that `MOVE` and `SWAPDB` change nothing.
 #[derive(Default)]
 pub struct LingeringHashes {
-    young: HashSet<u64>,
-    old: HashSet<u64>,
+    young: HashSet<KeyId>,
+    old: HashSet<KeyId>,
     turned_ms: i64,
 }
 
@@ -30,7 +30,7 @@ impl LingeringHashes {
 
     #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
-        let is_in = |keys: &HashSet<u64>| !keys.is_empty() && keys.contains(&key_id(0, key));
+        let is_in = |keys: &HashSet<KeyId>| !keys.is_empty() && keys.contains(&key_id(0, key));
         is_in(&self.young) || is_in(&self.old)
     }
 

@@ -6,10 +6,18 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 
 use crate::capture::Server;
-use crate::resp::{Cmd, Reply};
+use crate::resp::{Args, Cmd, Reply};
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_MEANINGS: usize = 1024;
+
+/// What `COMMAND` says of a command that the proxy's own table lacks.
+#[derive(Clone, Copy)]
+pub struct OtherCommand {
+    pub writes: bool,
+    /// Its first and last key and the step between them, if those are all, and it cannot block.
+    pub keys: Option<(usize, isize, usize)>,
+}
 
 /// Something that a client's command waits to know.
 #[derive(Clone, PartialEq, Eq)]
@@ -77,7 +85,6 @@ pub struct Backend {
     pub(super) busy: Option<String>,
     /// At most one for each client.
     pub(super) questions: VecDeque<Question>,
-    pub(super) answers: u64,
     meanings: HashMap<Vec<u8>, Meaning>,
     pub(super) local_only: LocalOnly,
     /// It refused the proxy's latest read, so nothing should wait for the next one.
@@ -90,9 +97,9 @@ pub struct Backend {
     pub(super) heartbeats: u64,
     /// Rises whenever the backend may have lost its cache of scripts.
     pub(super) epoch: u64,
-    /// For each command that the proxy's own table lacks, in lower case: whether it writes.
+    /// For each command that the proxy's own table lacks, by its name in lower case.
     /// `None` where `COMMAND` is blocked.
-    other_commands: Option<HashMap<Bytes, bool>>,
+    other_commands: Option<HashMap<Bytes, OtherCommand>>,
 }
 
 impl Backend {
@@ -109,10 +116,6 @@ impl Backend {
     #[inline]
     pub fn busy(&self) -> Option<&str> {
         self.busy.as_deref()
-    }
-
-    pub fn answers(&self) -> u64 {
-        self.answers
     }
 
     pub fn heartbeats(&self) -> u64 {
@@ -147,14 +150,13 @@ impl Backend {
 
     pub fn finish_question(&mut self) {
         self.questions.pop_front();
-        self.answers += 1;
     }
 
     pub fn learn_local_only(&mut self, local_only: LocalOnly) {
         self.local_only = local_only;
     }
 
-    pub fn learn_commands(&mut self, others: Option<HashMap<Bytes, bool>>) {
+    pub fn learn_commands(&mut self, others: Option<HashMap<Bytes, OtherCommand>>) {
         self.other_commands = others;
     }
 
@@ -224,10 +226,27 @@ impl Backend {
 
     /// `None` for a command that the backend has not listed.
     pub fn writes(&self, name: &[u8]) -> Option<bool> {
-        let name = name
-            .get(..name.len().min(MAX_NAME_BYTES))?
-            .to_ascii_lowercase();
-        self.other_commands.as_ref()?.get(name.as_slice()).copied()
+        Some(self.other_command(name)?.writes)
+    }
+
+    fn other_command(&self, name: &[u8]) -> Option<&OtherCommand> {
+        let name = name[..name.len().min(MAX_NAME_BYTES)].to_ascii_lowercase();
+        self.other_commands.as_ref()?.get(name.as_slice())
+    }
+
+    /// The keys of a command that the proxy's own table lacks, if it has some in fixed places.
+    pub fn keys_of<'a>(&self, args: &[&'a [u8]]) -> Option<Args<'a>> {
+        let (first, last, step) = self.other_command(args.first()?)?.keys?;
+        let last = usize::try_from(last)
+            .ok()
+            .or(args.len().checked_add_signed(last))?;
+        let keys: Args = args
+            .get(first..=last)?
+            .iter()
+            .step_by(step)
+            .copied()
+            .collect();
+        (!keys.is_empty()).then_some(keys)
     }
 
     /// Whether the backend can say which arguments of a command are keys.

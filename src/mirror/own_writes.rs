@@ -6,7 +6,7 @@
 
 use hashbrown::HashMap;
 
-use super::hashing::key_id;
+use super::hashing::{KeyId, key_id};
 
 const MAX_KEYS: usize = 500_000;
 
@@ -14,7 +14,7 @@ const MAX_KEYS: usize = 500_000;
 #[derive(Default)]
 pub struct OwnWrites {
     /// For each key, how many commits wrote it, and the last one that did.
-    writes: HashMap<u64, (u32, u64)>,
+    writes: HashMap<KeyId, (u32, u64)>,
     pub flushed: bool,
 }
 

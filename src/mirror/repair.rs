@@ -13,7 +13,7 @@ use crate::shadow::{Entry, Shadow};
 const DELETIONS_PER_TURN: usize = 10_000;
 
 impl Mirror {
-    /// Compares one key with `truth`, asked for at `sent` with no write in flight, and logs a
+    /// Compares one key with `truth`, asked for at `sent` with no write to it in flight, and logs a
     /// replacement if it differs. Returns whether it did.
     pub fn reconcile(&mut self, doubted: &Doubted, truth: &Shadow, sent: Instant) -> bool {
         let window = self.clock.window(sent, self.clock.local.instant);
@@ -22,6 +22,9 @@ impl Mirror {
             ref key,
             ref trigger,
         } = doubted;
+        if !self.doubts.is_being_read(db, key) {
+            return false;
+        }
         let truth = truth.get(db, key);
         self.log_expiries_seen(db, key, truth, window);
         let differs = match (self.store.shadow.get(db, key), truth) {
@@ -150,6 +153,9 @@ impl Mirror {
         if differs {
             self.repaired_mark = self.store.log.appended();
             self.metrics.repairs_total.with_label_values(&label).inc();
+            if trigger.routine && trigger.reason == Reason::Script {
+                self.has_strayed = self.has_strayed.map(|_| true);
+            }
             // Where a sync has found one difference, there may be more.
             if self.doubts.is_syncing() && trigger.reason == Reason::Sync && trigger.routine {
                 self.lack(Gap::Sync);

@@ -59,6 +59,7 @@ impl Mirror {
             .replace(OwnWrites::default())
             .unwrap_or_default();
         let is_owed = self.doubts.reports.is_some();
+        self.has_strayed = is_owed.then_some(false);
         let mut trigger = self
             .doubts
             .reports

@@ -8,9 +8,10 @@ use super::clock::{Clock, Now, Window};
 use super::doubts::Doubts;
 use super::journal::Journal;
 use super::link::{Backend, Link, Question};
+use super::links::Links;
 use super::own_writes::OwnWrites;
 use super::requests::{Bell, Requests};
-use super::rounds::{Rounds, Ticket, WritePause};
+use super::rounds::{Rounds, Ticket, Writes};
 use super::store::Store;
 use crate::aof::{self, Gap};
 use crate::capture::Effects;
@@ -40,7 +41,11 @@ pub struct Mirror {
     pub(super) bell: Bell,
     pub(super) effects: Effects,
     pub(super) commits: u64,
-    writers_wait: bool,
+    pub(super) writes: Writes,
+    pub(super) links: Links,
+    /// While a round reads what unwrapped calls changed: whether that was a key they did not declare.
+    pub(super) has_strayed: Option<bool>,
+    pub(super) stray_verdict: Option<bool>,
 }
 
 impl Mirror {
@@ -68,7 +73,10 @@ impl Mirror {
             bell: Bell::default(),
             effects: Effects::default(),
             commits: 0,
-            writers_wait: false,
+            writes: Writes::default(),
+            links: Links::default(),
+            has_strayed: None,
+            stray_verdict: None,
         };
         mirror.mark_whole();
         mirror
@@ -179,9 +187,7 @@ impl Mirror {
     /// Logs expiries that no write in flight, all sent after `oldest`, can have come before.
     /// True if more are due.
     pub fn expire(&mut self, oldest: Instant) -> bool {
-        // A read-back must be compared with the shadow as it was when the read began.
-        let allowed = matches!(self.backend.link, Link::Up | Link::NoAccess)
-            && self.rounds.pause != WritePause::Granted;
+        let allowed = matches!(self.backend.link, Link::Up | Link::NoAccess);
         let log = &self.store.log;
         allowed
             && !log.is_congested()
@@ -189,6 +195,8 @@ impl Mirror {
             && self.store.expire(
                 self.clock.window(oldest, oldest).earliest_ms,
                 EXPIRIES_PER_TURN,
+                // A read-back must be compared with the shadow as it was when the read began.
+                |db, key| self.doubts.is_being_read(db, key),
             )
     }
 
@@ -196,7 +204,7 @@ impl Mirror {
     pub(super) fn ticket(&mut self, awaits_read_back: bool) -> Ticket {
         let mut ticket = Ticket {
             mark: self.store.log.appended(),
-            round: 0,
+            ..Ticket::default()
         };
         if awaits_read_back && self.backend.link == Link::NoAccess {
             self.doubts = Doubts::default();
@@ -207,49 +215,6 @@ impl Mirror {
         ticket
     }
 
-    /// What has been logged and read back so far.
-    pub fn released(&mut self) -> Ticket {
-        self.rounds.released(self.store.log.released())
-    }
-
-    /// Whether no further write may be forwarded for now.
-    #[inline]
-    pub fn wants_quiet(&self) -> bool {
-        self.owes_round() || self.store.log.is_congested()
-    }
-
-    #[inline]
-    pub fn owes_round(&self) -> bool {
-        self.rounds.is_owed() || !self.doubts.is_empty()
-    }
-
-    /// Tells the mirror that no write is in flight.
-    pub fn is_quiet(&mut self) {
-        if self.rounds.pause == WritePause::Wanted {
-            self.rounds.pause = WritePause::Granted;
-            self.bell.ring();
-        }
-    }
-
-    /// Asks that writes pause until the end of the round. True once none is in flight.
-    pub fn pause_writes(&mut self) -> bool {
-        if self.rounds.pause == WritePause::None {
-            self.rounds.pause = WritePause::Wanted;
-        }
-        self.rounds.pause == WritePause::Granted
-    }
-
-    /// Lets writes go on. The replies that waited for the round now wait for the log.
-    pub fn end_round(&mut self) {
-        self.rounds.finish(self.store.log.appended());
-        self.rounds.pause = WritePause::None;
-    }
-
-    /// Tells the mirror whether some client waits to write.
-    pub fn set_writers_wait(&mut self, some_wait: bool) {
-        self.writers_wait = some_wait;
-    }
-
     /// How many requests have been committed.
     pub fn commits(&self) -> u64 {
         self.commits
@@ -257,7 +222,7 @@ impl Mirror {
 
     /// Whether clients have written since there were `commits`, or wait to.
     pub fn has_writers_since(&self, commits: u64) -> bool {
-        self.commits != commits || self.writers_wait
+        self.commits != commits || self.writes.has_waiters
     }
 
     /// Rings whenever there is something new for `control`.
@@ -278,7 +243,7 @@ impl Mirror {
         self.bell.ring();
     }
 
-    /// Has the backend asked. [`Backend::answers`] rises with each answer.
+    /// Has the backend asked. The answer then shows in [`Backend`].
     pub fn ask(&mut self, question: Question) {
         if !self.backend.questions.contains(&question) {
             self.backend.questions.push_back(question);

@@ -106,9 +106,15 @@ impl Store {
     }
 
     /// Logs up to `limit` expiries that had certainly happened by `before_ms`. True if more are due.
-    pub fn expire(&mut self, before_ms: i64, limit: usize) -> bool {
+    pub fn expire(
+        &mut self,
+        before_ms: i64,
+        limit: usize,
+        is_spared: impl Fn(u32, &[u8]) -> bool,
+    ) -> bool {
         self.lingering.age(self.now_ms);
-        let due = self.shadow.due(before_ms, limit);
+        let mut due = self.shadow.due(before_ms, limit);
+        due.retain(|due| !is_spared(due.db, &due.key));
         for due in &due {
             self.record(&EXPIRY, |store| {
                 store.delete_expired(due.db, &due.key, due.field.as_deref())

@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::doubted::Doubted;
-use super::hashing::key_id;
+use super::hashing::{KeyId, key_id};
 
 const MAX_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Unread {
-    keys: BTreeMap<u64, Doubted>,
+    keys: BTreeMap<KeyId, Doubted>,
     bytes: usize,
     /// Where the next try begins, so that a key that stays unreadable does not starve the others.
-    next_id: u64,
+    next_id: KeyId,
     /// Some keys did not fit, and only a sync can find them.
     pub has_overflowed: bool,
 }
@@ -22,7 +22,7 @@ fn cost_bytes(doubted: &Doubted) -> usize {
     let trigger = by.map_or(0, |(client, command)| {
         client.name.len() + client.user.len() + command.len()
     });
-    size_of::<(u64, Doubted)>() + doubted.key.len() + trigger
+    size_of::<(KeyId, Doubted)>() + doubted.key.len() + trigger
 }
 
 impl Unread {
@@ -31,7 +31,7 @@ impl Unread {
         self.keys.is_empty()
     }
 
-    pub fn get(&self, id: u64) -> Option<&Doubted> {
+    pub fn get(&self, id: KeyId) -> Option<&Doubted> {
         self.keys.get(&id)
     }
 
@@ -49,7 +49,7 @@ impl Unread {
         }
     }
 
-    pub fn remove(&mut self, id: u64) {
+    pub fn remove(&mut self, id: KeyId) {
         let removed = self.keys.remove(&id);
         self.bytes -= removed.as_ref().map_or(0, cost_bytes);
     }
@@ -71,7 +71,7 @@ impl Unread {
         );
         let mut keys = Vec::new();
         for (id, doubted) in later.chain(earlier).take(limit) {
-            self.next_id = id.wrapping_add(1);
+            self.next_id = id.successor().unwrap_or_default();
             keys.push(doubted.clone());
         }
         keys

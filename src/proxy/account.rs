@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
 
+use crate::aof;
+
 pub const DEFAULT_USER: &[u8] = b"default";
 /// After this long the proxy tries again, in case the user was given the command.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(3600);
@@ -47,9 +49,22 @@ pub struct Accounts {
     in_use: HashSet<Arc<Account>>,
     /// Each refusal is an entry in the backend's `ACL LOG`, so none is asked for twice.
     refusals: HashMap<Vec<u8>, [Option<Instant>; 4]>,
+    identities: u64,
 }
 
 impl Accounts {
+    /// A new name for a client in the log. `user` is `None` if it is uncertain.
+    pub fn identity(&mut self, addr: String, user: Option<&[u8]>, name: &[u8]) -> Arc<aof::Client> {
+        self.identities += 1;
+        Arc::new(aof::Client {
+            id: self.identities,
+            addr,
+            name: name.into(),
+            user: user.unwrap_or_default().into(),
+            is_user_uncertain: user.is_none(),
+        })
+    }
+
     /// The one copy of these credentials.
     pub fn share(&mut self, account: Account) -> Arc<Account> {
         self.in_use.get_or_insert(Arc::new(account)).clone()

@@ -1,36 +1,79 @@
 //! Turns the backend's reply to a call into a commit and the client's reply.
 
-use super::blocked::Blocked;
-use super::op::{Call, Probe, Role};
+use smallvec::SmallVec;
+
+use super::account::Extra;
+use super::conversation::Conversation;
+use super::identify;
+use super::op::{Call, Probe, Role, Sent};
 use super::results::Outcome;
 use super::scripts::{Registry, Script};
 use super::session::{Session, sets_reply_mode};
-use crate::aof::Reason;
+use crate::aof::{Reason, Unit};
 use crate::capture::{self, script};
-use crate::mirror::Commit;
-use crate::resp::{Cmd, Reply, encode, is, parse_db, parse_int, split};
+use crate::mirror::{Commit, key_id};
+use crate::resp::{Cmd, Key, Reply, encode, is, parse_db, parse_int, split};
+use crate::sequencer::{Blocked, Scope};
 
-/// Work that needs the whole engine, and so waits until the commit is finished.
+/// Commits whatever `action` answers as one record, and holds the answer until it is logged.
+#[inline]
+pub fn answer(talk: &mut Conversation, sent: &Sent, unit: Unit, action: impl FnOnce(&mut Answer)) {
+    let (client, permit) = (&mut *talk.client, sent.permit.as_ref());
+    let start = client.outbox.end();
+    let mut answer = Answer {
+        commit: talk
+            .mirror
+            .commit(&client.identity, unit, sent.at, talk.now),
+        session: &mut client.session,
+        scripts: &mut talk.shared.scripts,
+        blocked: &mut talk.shared.sequencer.blocked,
+        out: client.outbox.tail(),
+        watched: permit.is_some_and(|permit| permit.is_reported),
+        holds_everything: permit.is_some_and(|permit| permit.scope != Scope::Keys),
+        afterwards: Afterwards::default(),
+    };
+    action(&mut answer);
+    let Answer {
+        commit, afterwards, ..
+    } = answer;
+    if let Some(ticket) = commit.finish() {
+        client.outbox.hold(start, ticket);
+    }
+    if afterwards.observed {
+        identify::follow_session(talk);
+    }
+    if afterwards.look_at_backend {
+        talk.mirror.look_at_backend();
+    }
+    if afterwards.refused_probe {
+        talk.note_refusal(Extra::XLen);
+    }
+    if afterwards.compare {
+        talk.mirror.compare_soon();
+    }
+}
+
+/// Work that has to wait until the commit is finished.
 #[derive(Default)]
-pub struct Afterwards {
+struct Afterwards {
     /// The client's session may have changed.
-    pub observed: bool,
-    pub look_at_backend: bool,
-    pub compare: bool,
-    pub refused_probe: bool,
-    /// Backend IDs of parked clients to release, and whether with an error.
-    pub unblock: Vec<(i64, bool)>,
+    observed: bool,
+    look_at_backend: bool,
+    compare: bool,
+    refused_probe: bool,
 }
 
 pub struct Answer<'a> {
-    pub commit: Commit<'a>,
-    pub session: &'a mut Session,
-    pub scripts: &'a mut Registry,
-    pub blocked: &'a Blocked,
+    commit: Commit<'a>,
+    session: &'a mut Session,
+    scripts: &'a mut Registry,
+    blocked: &'a mut Blocked,
     pub out: &'a mut Vec<u8>,
     /// The backend will report which keys were changed.
-    pub watched: bool,
-    pub afterwards: Afterwards,
+    watched: bool,
+    /// No other connection had a write in flight meanwhile.
+    holds_everything: bool,
+    afterwards: Afterwards,
 }
 
 impl Answer<'_> {
@@ -106,37 +149,55 @@ impl Answer<'_> {
         let identity = script.identity(self.session.resp3);
         let (commit, mut db) = (&mut self.commit, self.session.db);
         commit.command(cmd, Some(identity.sha));
-        let outcome =
-            script::unwrap(
-                reply,
-                &identity,
-                self.out,
-                &mut |args, reply, probe| match args.first().and_then(|name| Cmd::lookup(name)) {
-                    Some(Cmd::Select) => db = args.get(1).and_then(|db| parse_db(db)).unwrap_or(db),
-                    Some(cmd) => commit.call(
-                        &capture::Call {
-                            cmd,
-                            db,
-                            args,
-                            reply,
-                            probe,
-                        },
-                        None,
-                    ),
-                    None if args
+        let (declared, mut has_strayed) = (cmd.keys(db, args), false);
+        let mut ids: SmallVec<[_; 8]> = declared.iter().map(|&(db, key)| key_id(db, key)).collect();
+        ids.sort_unstable();
+        let is_stray = |&(db, key): &Key| ids.binary_search(&key_id(db, key)).is_err();
+        let mut visit = |args: &[&[u8]], reply: Reply, probe: Option<Reply>| {
+            let cmd = match args.first().and_then(|name| Cmd::lookup(name)) {
+                Some(Cmd::Select) => {
+                    return db = args.get(1).and_then(|db| parse_db(db)).unwrap_or(db);
+                }
+                Some(cmd) => cmd,
+                None => {
+                    if args
                         .first()
-                        .is_some_and(|name| commit.mirror().backend().may_write(name)) =>
+                        .is_some_and(|name| commit.mirror().backend().may_write(name))
                     {
                         commit.doubt_command(db, &encode::to_vec(args).into(), false);
+                        has_strayed = true;
                     }
-                    None => {}
+                    return;
+                }
+            };
+            commit.call(
+                &capture::Call {
+                    cmd,
+                    db,
+                    args,
+                    reply,
+                    probe,
                 },
+                None,
             );
+            if !(has_strayed && self.holds_everything) {
+                let keys = cmd.keys(db, args);
+                let strays = keys.is_empty() || keys.iter().any(is_stray);
+                has_strayed |= strays;
+                if strays && !self.holds_everything {
+                    commit.doubt_unheld(&keys);
+                }
+            }
+        };
+        let outcome = script::unwrap(reply, &identity, self.out, &mut visit);
         self.scripts.ran_wrapped(identity.sha, reply, &outcome);
-        if matches!(outcome, script::Outcome::Incomplete) {
-            self.commit
-                .doubt(Reason::Script, cmd.keys(self.session.db, args));
-            self.commit.doubt_everything();
+        match outcome {
+            script::Outcome::NotRun => {}
+            script::Outcome::Complete => script.note_run(has_strayed),
+            script::Outcome::Incomplete => {
+                self.commit.doubt(Reason::Script, declared);
+                self.commit.doubt_everything();
+            }
         }
     }
 
@@ -145,6 +206,9 @@ impl Answer<'_> {
         self.commit
             .doubt(Reason::Script, cmd.keys(self.session.db, args));
         self.commit.doubt_unnamed(Reason::Script, self.watched);
+        if self.watched {
+            self.scripts.note_call(cmd, args);
+        }
     }
 
     fn observe(&mut self, cmd: Cmd, args: &[&[u8]], reply: Reply) {
@@ -162,11 +226,8 @@ impl Answer<'_> {
             (Cmd::Client, [_, sub, id, how @ ..])
                 if is(sub, "UNBLOCK") && reply.int() == Some(0) =>
             {
-                if let Some(id) = parse_int(id).filter(|id| self.blocked.client_with(*id).is_some())
-                {
-                    self.afterwards
-                        .unblock
-                        .push((id, how.first().is_some_and(|how| is(how, "ERROR"))));
+                let with_error = how.first().is_some_and(|how| is(how, "ERROR"));
+                if parse_int(id).is_some_and(|id| self.blocked.unblock(id, with_error)) {
                     return encode::header(self.out, b':', 1);
                 }
             }
@@ -204,10 +265,10 @@ impl Answer<'_> {
         let mut probes = Reply::each(&probes);
         encode::header(self.out, b'*', calls.len());
         for (call, outcome) in calls.iter().zip(outcomes) {
-            for &extra in &outcome.extras {
-                self.session.subscriptions.follow(extra);
-                self.out.extend_from_slice(extra.frame());
-            }
+            outcome
+                .extras
+                .iter()
+                .for_each(|&extra| self.pass_push(extra));
             let probe = (call.probe == Probe::Sent).then(|| probes.next()).flatten();
             match (&call.role, outcome.result) {
                 (Role::Observed(Cmd::BgRewriteAof), _) => self.out.extend_from_slice(rewrite),
@@ -220,6 +281,11 @@ impl Answer<'_> {
         }
     }
 
+    pub fn pass_push(&mut self, push: Reply) {
+        self.session.subscriptions.follow(push);
+        self.out.extend_from_slice(push.frame());
+    }
+
     /// For a call whose result may have been forged, and most likely was not.
     fn recheck(&mut self, call: &Call) {
         if let Some(cmd) = call.role.cmd().filter(|_| call.role.writes()) {
@@ -230,21 +296,19 @@ impl Answer<'_> {
         }
     }
 
-    pub fn blur_all(&mut self, calls: &[Call]) {
-        let writes = calls.iter().any(|call| call.role.writes());
+    /// For calls that were answered, by frames that cannot be told from each other's.
+    pub fn blur(&mut self, calls: &[Call]) {
         // A SELECT matters only for where the writes went.
-        (calls.iter().filter(|_| writes)).for_each(|call| self.blur(call));
-    }
-
-    /// For a call that was answered, by frames that cannot be told from those of its neighbours.
-    fn blur(&mut self, call: &Call) {
-        match call.role {
-            Role::Unwrapped { cmd, .. } => self.doubt_script(cmd, &split(&call.frame)),
-            Role::Write(Cmd::Function) => self.commit.doubt_functions(),
-            Role::Unknown | Role::Unlisted { may_write: true } => {
-                (self.commit).doubt_command(self.session.db, &call.frame, self.watched)
+        let writes = calls.iter().any(|call| call.role.writes());
+        for call in calls.iter().filter(|_| writes) {
+            match call.role {
+                Role::Unwrapped { cmd, .. } => self.doubt_script(cmd, &split(&call.frame)),
+                Role::Write(Cmd::Function) => self.commit.doubt_functions(),
+                Role::Unknown | Role::Unlisted { may_write: true } => {
+                    (self.commit).doubt_command(self.session.db, &call.frame, self.watched)
+                }
+                _ => self.lose(call),
             }
-            _ => self.lose(call),
         }
     }
 

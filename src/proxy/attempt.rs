@@ -3,22 +3,39 @@
 //! A try runs inside `MULTI`, where the command returns at once with its usual reply. Its timeout
 //! is replaced too, so that it cannot wait long even where an ACL refuses the `MULTI`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::op::{Call, Form};
 use crate::capture::Server;
+use crate::mirror::Awaited;
 use crate::resp::{Args, Cmd, Reply, encode, parse_int, split};
+use crate::sequencer::Place;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 const ABORTED: &[u8] = b"-EXECABORT Transaction discarded because of: ";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Form {
-    InMulti,
-    /// Without `MULTI`, for when the shadow says that there is something to take.
-    Bare,
-    /// With a negative timeout, which has the backend check all the rest and take nothing.
-    CheckOnly,
+/// A blocking command that has not been answered.
+pub struct Parked {
+    pub call: Call,
+    pub cmd: Cmd,
+    pub keys: Vec<Awaited>,
+    pub deadline: Option<Instant>,
+    /// Its place in line, once a try has found nothing.
+    pub place: Option<Place>,
+    /// It cannot be tried inside `MULTI`.
+    pub is_bare: bool,
+    pub stage: Stage,
+}
+
+pub enum Stage {
+    Idle,
+    /// A try is due, and waits for its connection or its permit.
+    Woken,
+    /// A try is in flight. `dismissal` if its wait has ended meanwhile, and whether with an error.
+    Trying {
+        dismissal: Option<bool>,
+    },
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use memchr::memmem;
 
+use super::scripts::has_escapes;
 use crate::resp::{Cmd, encode, is};
 
 /// How far a request can be trusted to get exactly one frame.
@@ -29,6 +30,8 @@ impl Framing {
         match cmd {
             // The server sends the same notice by itself when a slot moves away.
             SUnsubscribe | Debug => Self::Fenced,
+            // It is answered only if it is refused.
+            ReplConf if args.iter().any(|arg| is(arg, "ACK") || is(arg, "GETACK")) => Self::Fenced,
             Eval | EvalSha | EvalRo | EvalShaRo | FCall | FCallRo | Function | Acl | Module => {
                 Self::FencedOnError
             }
@@ -38,12 +41,6 @@ impl Framing {
             _ => Self::Counted,
         }
     }
-}
-
-/// Whether a script's shebang may spell a line break, which an error about it would repeat.
-pub fn has_escapes(source: &[u8]) -> bool {
-    let mut line = source.iter().take_while(|&&byte| byte != b'\n');
-    source.starts_with(b"#!") && line.any(|&byte| byte == b'\\')
 }
 
 /// Makes the fences.
@@ -76,6 +73,11 @@ impl Fence {
             true => encode::to_vec(&[b"HELLO", b"2", self.name.as_bytes()]),
             false => encode::to_vec(&[self.name.as_bytes()]),
         }
+    }
+
+    /// For when bytes have been taken from the start.
+    pub fn rewind(&mut self) {
+        self.searched = 0;
     }
 
     /// Where the fence's own reply is. After `None`, call again with more bytes. It looks for the

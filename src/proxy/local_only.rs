@@ -2,9 +2,9 @@
 //!
 //! To the backend every client is as local as the proxy, so the proxy refuses them in its place.
 
-use super::ClientId;
-use super::engine::Engine;
-use super::listener::Origin;
+use super::client::{Origin, Wait};
+use super::conversation::Conversation;
+use super::local;
 use super::op::Task;
 use crate::mirror::{Link, LocalOnly, Question};
 use crate::resp::{Cmd, encode, is};
@@ -37,56 +37,46 @@ fn rule(cmd: Cmd, args: &[&[u8]]) -> Option<(&'static str, String)> {
     }
 }
 
-impl Engine {
-    /// The error for a command that the backend would refuse from where this client is. `None`
-    /// while the backend is being asked about its settings.
-    pub(super) fn refuse_if_remote(
-        &mut self,
-        id: ClientId,
-        cmd: Cmd,
-        args: &[&[u8]],
-    ) -> Option<Option<String>> {
-        let mirror = self.mirror.lock();
-        let (client, backend) = (&self.clients[id], mirror.backend());
-        let is_exempt = match client.origin {
-            Origin::Local => true,
-            _ if backend.server().version == (6, 2) => true,
-            Origin::Loopback => backend.server().has_redis(7, 2),
-            Origin::Remote => false,
-        };
-        let Some((setting, error)) = rule(cmd, args).filter(|_| !is_exempt) else {
-            return Some(None);
-        };
-        let can_ask = backend.link() == Link::Up && backend.busy().is_none();
-        let local_only = backend.local_only().clone();
-        drop(mirror);
-        match local_only {
-            LocalOnly::Known(local) => {
-                return Some(local.iter().any(|name| is(name, setting)).then_some(error));
-            }
-            LocalOnly::Unasked if can_ask => {
-                self.wait_for_answer(id, Question::LocalOnly);
-            }
-            // The client may have the right to ask that the proxy's own user lacks.
-            _ if !client.has_asked_settings && client.session.multi.is_none() => {
-                self.drain(id)?;
-                let own = self.own_route(id)?;
-                self.clients[id].has_asked_settings = true;
-                self.ask(
-                    id,
-                    own,
-                    &encode::to_vec(&LocalOnly::QUESTION),
-                    1,
-                    Task::LocalOnly,
-                );
-            }
-            _ => {
-                return Some(Some(format!(
-                    "ERR not allowed: aofmirror cannot read the backend's {setting}, so it \
-                     passes this command on only from a local connection"
-                )));
-            }
+/// The error for a command that the backend would refuse from where this client is. `None` while
+/// the backend is being asked about its settings.
+pub fn refusal(talk: &mut Conversation, cmd: Cmd, args: &[&[u8]]) -> Option<Option<Vec<u8>>> {
+    let (client, backend) = (&*talk.client, talk.mirror.backend());
+    let is_exempt = match client.origin {
+        Origin::Local => true,
+        _ if backend.server().version == (6, 2) => true,
+        Origin::Loopback => backend.server().has_redis(7, 2),
+        Origin::Remote => false,
+    };
+    let Some((setting, error)) = (!is_exempt).then(|| rule(cmd, args)).flatten() else {
+        return Some(None);
+    };
+    match backend.local_only() {
+        LocalOnly::Known(local) => Some(
+            local
+                .iter()
+                .any(|name| is(name, setting))
+                .then(|| local::error(&error)),
+        ),
+        LocalOnly::Unasked if backend.link() == Link::Up && backend.busy().is_none() => {
+            talk.mirror.ask(Question::LocalOnly);
+            talk.wait(Wait::Answer)
         }
-        None
+        // The client may have the right to ask that the proxy's own user lacks.
+        _ if !client.findings.has_asked_settings && client.session.multi.is_none() => {
+            talk.drain()?;
+            let own = talk.own_route()?;
+            talk.client.findings.has_asked_settings = true;
+            talk.ask(
+                own,
+                &encode::to_vec(&LocalOnly::QUESTION),
+                1,
+                Task::LocalOnly,
+            );
+            None
+        }
+        _ => Some(Some(local::error(&format!(
+            "ERR not allowed: aofmirror cannot read the backend's {setting}, so it \
+             passes this command on only from a local connection"
+        )))),
     }
 }

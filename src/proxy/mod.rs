@@ -1,48 +1,61 @@
-//! Serves clients: one state machine, the `Engine`, that never blocks.
+//! Each client's conversation with the backend. No I/O: a driver tells [`Proxy`] of bytes, closed
+//! connections and the time, and carries out the [`Action`]s that it returns.
 //!
-//! A request goes through `dispatch` to an upstream connection, either a shared lane or the
-//! client's own (`routes`), and a write first takes the `turn`. Its reply comes back through
-//! `replies` and `answer`, which commit it to the mirror, and waits in the client's `output`
-//! until the log has it.
+//! | Files | Job |
+//! |---|---|
+//! | `core` | [`Core`]: the proxy, the control conversation and the mirror, stepped together |
+//! | `events`, `schedule`, `timers` | [`Proxy`], and the phases of one turn of the event loop |
+//! | `client`, `session`, `inbox`, `outbox` | One client's state |
+//! | `pool`, `connection` | Lanes, and clients' own connections to the backend |
+//! | `login`, `identify`, `account`, `hello` | Who a client is |
+//! | `conversation` | One client, with the means to route, send and answer |
+//! | `dispatch`, `gate`, `plan`, `claims` | A request's way to the backend |
+//! | `receive`, `pairing`, `complete`, `answer` | A reply's way to the log and the client |
+//! | `transaction`, `blocking`, `scripts`, `replication`, `admin` | Kinds of request that need more |
+//! | `flush`, `closing` | Replies leaving, and the end of clients and connections |
 
 mod account;
 mod admin;
 mod answer;
 mod attempt;
-mod blocked;
 mod blocking;
+mod claims;
 mod client;
+mod clients;
+mod closing;
+mod complete;
+mod connection;
+mod conversation;
+mod core;
 mod dispatch;
-mod downstream;
-mod driver;
-mod engine;
+mod events;
 mod fence;
+mod flush;
+mod gate;
 mod hello;
-mod lanes;
-mod listener;
+mod identify;
+mod inbox;
 mod local;
 mod local_only;
 mod login;
 mod op;
-mod output;
+mod outbox;
 mod pairing;
+mod plan;
+mod pool;
 mod probes;
 mod pubsub;
-mod replicas;
-mod replies;
+mod receive;
+mod replication;
 mod results;
-mod routes;
+mod schedule;
 mod scripts;
-mod serve;
 mod session;
+mod timers;
 mod transaction;
-mod turn;
-mod upstream;
 mod waking;
-mod wire;
 
-pub use listener::Listeners;
-pub use serve::serve;
-
-type ClientId = usize;
-type UpstreamId = usize;
+pub use self::core::Core;
+pub use client::{Arrival, Origin};
+pub use events::{Action, Peer, Proxy};
+pub use scripts::{MAX_SCRIPT_BYTES, MAX_SCRIPTS, ScriptChange, parse_sha};

@@ -1,6 +1,5 @@
 //! Tells messages and subscription notices from replies, on a client's own connection.
 
-use super::session::Session;
 use crate::resp::{Cmd, Reply};
 
 /// How many channels, patterns and shard channels a client is subscribed to.
@@ -63,19 +62,24 @@ pub fn is_push(frame: Reply) -> bool {
 }
 
 /// `subscribing` says that the next reply is owed to a subscription command.
-pub fn classify(session: &mut Session, frame: Reply, subscribing: bool) -> Option<Push> {
+pub fn classify(
+    resp3: bool,
+    monitoring: bool,
+    subscriptions: &mut Subscriptions,
+    frame: Reply,
+    subscribing: bool,
+) -> Option<Push> {
     // RESP2 has no push type, but a subscriber may send nothing whose reply looks like one.
-    let may_be_push = !session.resp3 && (subscribing || session.subscriptions.any());
+    let may_be_push = !resp3 && (subscribing || subscriptions.any());
     match frame.frame() {
         [b'>', ..] => Some(
-            session
-                .subscriptions
+            subscriptions
                 .follow(frame)
                 .map_or(Push::Message, Push::Notice),
         ),
         [b'*', ..] if may_be_push && is_message(frame) => Some(Push::Message),
-        [b'*', ..] if may_be_push => session.subscriptions.follow(frame).map(Push::Notice),
-        [b'+', b'0'..=b'9', ..] if session.monitoring => Some(Push::Message),
+        [b'*', ..] if may_be_push => subscriptions.follow(frame).map(Push::Notice),
+        [b'+', b'0'..=b'9', ..] if monitoring => Some(Push::Message),
         _ => None,
     }
 }

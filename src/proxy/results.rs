@@ -6,7 +6,7 @@
 use super::fence::Framing;
 use super::op::{Call, Role};
 use super::pubsub::{Subscriptions, is_message, is_subscription};
-use crate::resp::{Cmd, Items, Reply, split};
+use crate::resp::{Cmd, Items, Reply, parse_db, split};
 
 /// What one call got.
 pub struct Outcome<'r> {
@@ -18,35 +18,17 @@ pub struct Outcome<'r> {
     pub is_suspect: bool,
 }
 
-/// Whether a call may get no frame at all.
-fn may_be_unanswered(call: &Call) -> bool {
-    use Cmd::{Auth, Hello, Monitor, PSync, ReplConf, Shutdown, Sync};
-    call.framing == Framing::Fenced
-        || matches!(
-            call.role,
-            Role::Observed(Auth | Hello | ReplConf | Sync | PSync | Monitor | Shutdown)
-        )
-}
-
-/// The framing of an `EXEC` of these calls.
-pub fn framing(calls: &[Call]) -> Framing {
-    let of = |call: &Call| match call.role {
-        Role::Observed(cmd) if is_subscription(cmd) => Framing::Fenced,
-        _ if may_be_unanswered(call) => Framing::Fenced,
-        _ => call.framing,
-    };
-    calls.iter().map(of).max().unwrap_or(Framing::Counted)
-}
-
 /// Takes the calls' frames from `frames`. `None` if it cannot be told which belong to which.
+/// `has_db` says that a database is known to exist.
 pub fn pair<'r>(
     calls: &[Call],
     frames: &mut Items<'r>,
     mut subscriptions: Subscriptions,
     mut resp3: bool,
+    has_db: impl Fn(u32) -> bool,
 ) -> Option<Vec<Outcome<'r>>> {
     // A missing frame and a surplus one would hide each other.
-    let may_lack = calls.iter().any(may_be_unanswered);
+    let may_lack = calls.iter().any(Call::may_be_unanswered);
     let (mut outcomes, mut is_suspect) = (Vec::with_capacity(calls.len()), false);
     for call in calls {
         let subscribes = call.role.cmd().filter(|&cmd| is_subscription(cmd));
@@ -58,6 +40,9 @@ pub fn pair<'r>(
             let notice = (is_push || subscribes.is_some())
                 .then(|| subscriptions.follow(frame))
                 .flatten();
+            if is_suspect && notice.is_some() {
+                return None;
+            }
             if !is_push && notice.is_none() {
                 // Where it could be either, it is far more likely a message than a list.
                 if resp3 || !subscriptions.any() || !is_message(frame) {
@@ -75,7 +60,16 @@ pub fn pair<'r>(
                 names = names.saturating_sub(1);
             }
         };
-        if is_suspect && call.role.cmd().is_some_and(changes_session) {
+        // A SELECT of a database that exists has succeeded, whoever wrote its result.
+        let is_sure = || {
+            call.role.cmd() == Some(Cmd::Select)
+                && result.is_some_and(Reply::is_ok)
+                && split(&call.frame)
+                    .get(1)
+                    .and_then(|db| parse_db(db))
+                    .is_some_and(&has_db)
+        };
+        if is_suspect && call.role.cmd().is_some_and(changes_session) && !is_sure() {
             return None;
         }
         outcomes.push(Outcome {
@@ -84,12 +78,20 @@ pub fn pair<'r>(
             is_suspect,
         });
         match (result, &call.role) {
-            (Some(result), _) if result.is_error() => is_suspect |= call.framing > Framing::Counted,
+            (Some(result), _) if result.is_error() => {
+                is_suspect |= may_hold_clients_text(call, result)
+            }
             (Some(result), Role::Observed(Cmd::Hello)) => resp3 = result.frame().starts_with(b"%"),
             _ => {}
         }
     }
     Some(outcomes)
+}
+
+fn may_hold_clients_text(call: &Call, error: Reply) -> bool {
+    // These name a library or a function, which cannot have a line break in it.
+    let is_plain = error.is_error_of("ERR Library") || error.is_error_of("ERR Function");
+    call.framing > Framing::Counted && !(call.role.cmd() == Some(Cmd::Function) && is_plain)
 }
 
 fn changes_session(cmd: Cmd) -> bool {

@@ -15,9 +15,11 @@ use crate::resp::{Cmd, Reply, is, parse_db};
 /// Who a client is.
 #[derive(Default)]
 pub enum Login {
-    /// It is new or has sent `RESET`, and the backend has yet to say whether it needs a password.
+    /// It is new, or has sent `RESET`.
     #[default]
     Unchecked,
+    /// The backend has been asked whether it needs a password.
+    Checking,
     /// The backend wants a password that it has not given.
     Required,
     /// Its own connection has accepted these credentials, and another has yet to.
@@ -32,7 +34,7 @@ impl Login {
     /// The user that the client's commands run as, if that is known.
     pub fn user(&self) -> Option<&[u8]> {
         match self {
-            Login::Unchecked | Login::Required => Some(DEFAULT_USER),
+            Login::Unchecked | Login::Checking | Login::Required => Some(DEFAULT_USER),
             Login::Verified(account) => Some(&account.user),
             Login::Claimed(_) | Login::Uncertain => None,
         }
@@ -80,7 +82,10 @@ pub struct Session {
 impl Session {
     #[inline]
     pub fn is_logged_in(&self) -> bool {
-        !matches!(self.login, Login::Unchecked | Login::Required)
+        !matches!(
+            self.login,
+            Login::Unchecked | Login::Checking | Login::Required
+        )
     }
 
     /// Whether even data commands must use the client's own connection.
@@ -135,6 +140,8 @@ impl Session {
     /// Follows a command that the backend knows under a name of the operator's choosing, and
     /// that the proxy cannot look up.
     pub fn observe_renamed(&mut self, args: &[&[u8]], reply: Reply) {
+        // Whatever it did to the connection must hold for the client's later commands too.
+        self.pinned |= !reply.is_error();
         let may_be_auth = reply.is_ok() && matches!(args.len(), 2 | 3);
         let may_be_hello = args.iter().skip(2).any(|arg| is(arg, "AUTH"));
         if may_be_auth || may_be_hello || reply.frame() == b"+RESET\r\n" {
@@ -191,8 +198,14 @@ pub fn sets_reply_mode(cmd: Cmd, args: &[&[u8]]) -> bool {
     cmd == Cmd::Client && looks_like_reply_mode(args)
 }
 
-/// The same, whatever the command is called.
-pub fn looks_like_reply_mode(args: &[&[u8]]) -> bool {
+fn looks_like_reply_mode(args: &[&[u8]]) -> bool {
     matches!(args, [_, sub, mode]
         if is(sub, "REPLY") && ["ON", "OFF", "SKIP"].iter().any(|word| is(mode, word)))
+}
+
+/// Whether a command of unknown meaning may be one that the proxy has to follow: `CLIENT REPLY`
+/// or `SELECT`. Modules put a dot in their names.
+pub fn may_hide_state(args: &[&[u8]]) -> bool {
+    looks_like_reply_mode(args)
+        || matches!(args, [name, db] if !name.contains(&b'.') && parse_db(db).is_some())
 }

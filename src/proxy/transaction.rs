@@ -1,177 +1,168 @@
 //! Sends transactions. One that has arrived whole goes over a lane in one piece. Any other is
-//! queued on the client's own connection, and takes the write turn only for its `EXEC`.
+//! queued on the client's own connection, and needs a permit only for its `EXEC`.
 
 use bytes::Bytes;
 
 use super::account::Extra;
-use super::dispatch::{Done, Request, starts_debugger};
-use super::engine::Engine;
+use super::client::Barrier;
+use super::conversation::{Conversation, Done, MAX_LANE_REQUEST_BYTES, Wire};
 use super::fence::Framing;
-use super::op::{Call, Task};
+use super::op::{Call, Task, exec_framing};
+use super::plan::{self, Plan, Request, keep_apart, plan};
 use super::probes::add_probes;
-use super::routes::MAX_LANE_REQUEST_BYTES;
-use super::turn::Needs;
-use super::{ClientId, admin, local, results};
-
+use super::{admin, claims, gate, local};
 use crate::resp::{self, Cmd, Kind, Limits, RequestScanner, encode, split};
 
-impl Engine {
-    /// The requests behind a `MULTI` up to its `EXEC`, if all are here and fit for a lane.
-    pub(super) fn whole_transaction(&self, id: ClientId) -> Option<Vec<Bytes>> {
-        let client = &self.clients[id];
-        if client.session.needs_own() || client.muted || self.refusal().is_some() {
+/// The requests behind a `MULTI` up to its `EXEC`, if all are here and fit for a lane.
+fn whole(input: &[u8]) -> Option<Vec<Bytes>> {
+    let limits = Limits {
+        max_bulk_bytes: MAX_LANE_REQUEST_BYTES,
+        logged_in: true,
+    };
+    let input = &input[..input.len().min(MAX_LANE_REQUEST_BYTES)];
+    let (mut ends, mut at) = (Vec::new(), 0);
+    loop {
+        let Ok(Some(resp::Request::Array { len })) =
+            RequestScanner::default().scan(&input[at..], limits)
+        else {
             return None;
-        }
-        let limits = Limits {
-            max_bulk_bytes: MAX_LANE_REQUEST_BYTES,
-            logged_in: true,
         };
-        let input = &client.input[..client.input.len().min(MAX_LANE_REQUEST_BYTES)];
-        let (mut ends, mut at) = (Vec::new(), 0);
-        loop {
-            let Ok(Some(resp::Request::Array { len })) =
-                RequestScanner::default().scan(&input[at..], limits)
-            else {
-                return None;
-            };
-            let args = split(&input[at..at + len]);
-            let cmd = Cmd::lookup(args.first()?)?;
-            ends.push(at..at + len);
-            at += len;
-            match cmd.kind_of(&args) {
-                Kind::Own if cmd == Cmd::Exec => break,
-                // Were MULTI refused, a blocking command would block the lane.
-                Kind::Own | Kind::Blocking => return None,
-                // It changes what is known of the scripts behind it.
-                _ if cmd == Cmd::Script => return None,
-                _ => {}
-            }
-        }
-        let whole = Bytes::copy_from_slice(&input[..at]);
-        Some(ends.into_iter().map(|range| whole.slice(range)).collect())
-    }
-
-    /// `Some(None)` if the transaction turns out to need the client's own connection.
-    pub(super) fn dispatch_transaction(
-        &mut self,
-        id: ClientId,
-        multi: &[u8],
-        frames: &[Bytes],
-    ) -> Option<Option<Done>> {
-        let (exec, queued) = frames.split_last()?;
-        let (mut calls, mut kinds, mut bytes) = (Vec::new(), Vec::new(), multi.to_vec());
-        for frame in queued {
-            let args = split(frame);
-            let request = Request::new(frame, &args);
-            let (call, wire) = self.plan(id, &request)?;
-            if call.framing != Framing::Counted {
-                return Some(None);
-            }
-            bytes.extend_from_slice(wire.as_deref().unwrap_or(frame));
-            calls.push(call);
-            kinds.push(request.known);
-        }
-        bytes.extend_from_slice(exec);
-        let route = self.data_route(id, 0)?;
-        let grant = match self.needs_of(id, &calls) {
-            Some(needs) => Some(self.take_turn(id, route, needs)?),
-            None => None,
-        };
-        let mut replies = calls.len() + 2;
-        if !self.was_refused(id, Extra::XLen) {
-            replies += add_probes(&mut calls, &mut bytes);
-        }
-        self.send(id, route, &bytes, replies, Task::Transaction(calls), grant);
-        self.clients[id].take_input(frames.iter().map(Bytes::len).sum());
-        for known in kinds.into_iter().chain([Some((Cmd::Exec, Kind::Own))]) {
-            self.count_command(known);
-        }
-        Some(Some(Done))
-    }
-
-    /// `None` if none of the calls writes.
-    fn needs_of(&self, id: ClientId, calls: &[Call]) -> Option<Needs> {
-        let mut needs = None;
-        for call in calls.iter().filter(|call| call.role.writes()) {
-            self.add_needs(
-                needs.get_or_insert_default(),
-                self.clients[id].session.db,
-                call,
-            );
-        }
-        needs
-    }
-
-    pub(super) fn dispatch_in_multi(&mut self, id: ClientId, request: &Request) -> Option<Done> {
-        let cmd = request.known.map(|(cmd, _)| cmd);
-        match cmd {
-            Some(Cmd::Exec) => return self.dispatch_exec(id, request),
-            Some(cmd @ (Cmd::Discard | Cmd::Reset | Cmd::Quit)) => {
-                return self.dispatch_own(id, cmd, request);
-            }
-            Some(Cmd::Script) if starts_debugger(request.args) => {
-                return self.dispatch_own(id, Cmd::Script, request);
-            }
+        let args = split(&input[at..at + len]);
+        let cmd = Cmd::lookup(args.first()?)?;
+        ends.push(at..at + len);
+        at += len;
+        match cmd.kind_of(&args) {
+            Kind::Own if cmd == Cmd::Exec => break,
+            // Were MULTI refused, a blocking command would block the lane.
+            Kind::Own | Kind::Blocking => return None,
+            // It changes what is known of the scripts behind it.
+            _ if cmd == Cmd::Script => return None,
             _ => {}
         }
-        let own = self.own_route(id)?;
-        let (call, mut wire) = self.plan(id, request)?;
-        if cmd == Some(Cmd::BgRewriteAof) && request.args.len() == 1 {
-            // It keeps the place in EXEC's reply. The permission is tested behind the EXEC.
-            wire = Some(encode::to_vec(&[b"PING"]));
-        }
-        self.send(
-            id,
-            own,
-            wire.as_deref().unwrap_or(request.frame),
-            1,
-            Task::Queue(call),
-            None,
-        );
-        Some(Done)
     }
+    let whole = Bytes::copy_from_slice(&input[..at]);
+    Some(ends.into_iter().map(|range| whole.slice(range)).collect())
+}
 
-    fn dispatch_exec(&mut self, id: ClientId, request: &Request) -> Option<Done> {
-        self.drain(id)?;
-        let own = self.own_route(id)?;
-        let mut grant = None;
-        if let Some(needs) = self.needs_of(id, &self.clients[id].session.multi.as_ref()?.calls) {
-            if let Some(text) = self.refusal() {
-                self.count_refusal();
-                let error = local::error(&format!(
-                    "EXECABORT Transaction discarded because of: {text}"
-                ));
+/// False if the transaction has to be queued step by step.
+pub fn send_whole(talk: &mut Conversation, multi: &[u8]) -> Option<bool> {
+    let session = &talk.client.session;
+    let may_refuse =
+        talk.mirror.journal().failure().is_some() || talk.mirror.backend().busy().is_some();
+    let is_unfit = may_refuse || !session.is_logged_in() || talk.client.findings.is_muted;
+    let frames = whole(talk.client.inbox.rest()).filter(|_| !is_unfit && !session.has_prefix);
+    let Some((exec, queued)) = frames.as_ref().and_then(|frames| frames.split_last()) else {
+        return Some(false);
+    };
+    if !gate::has_exec(talk)? {
+        return Some(false);
+    }
+    let (mut calls, mut counts, mut bytes) = (Vec::new(), [0, 0, 1], multi.to_vec());
+    for frame in queued {
+        let args = split(frame);
+        let request = Request::new(frame, &args);
+        let Plan { call, stand_in } = plan(talk, &request)?;
+        if call.framing != Framing::Counted
+            || talk.mirror.backend().turns_away(call.role.cmd()).is_some()
+        {
+            return Some(false);
+        }
+        bytes.extend_from_slice(stand_in.as_deref().unwrap_or(frame));
+        calls.push(call);
+        counts[request.counter()] += 1;
+    }
+    bytes.extend_from_slice(exec);
+    keep_apart(talk, Framing::Counted)?;
+    let route = talk.data_route(0)?;
+    let permit = match claims::of_transaction(talk, &calls) {
+        Some(claim) => Some(talk.permit(route, claim)?.ok()?),
+        None => None,
+    };
+    let mut replies = calls.len() + 2;
+    if !talk.was_refused(Extra::XLen) {
+        replies += add_probes(&mut calls, &mut bytes);
+    }
+    talk.send(
+        route,
+        Wire::Made(&bytes),
+        replies,
+        Task::Transaction(calls),
+        permit,
+    );
+    // Its EXEC ends a WATCH, after which the client may use its lane again.
+    if talk.client.session.watching {
+        talk.client.flight.raise(Barrier::Replies);
+    }
+    (talk.client.inbox).split_off(exec.len() + queued.iter().map(Bytes::len).sum::<usize>());
+    (talk.shared.commands.iter().zip(counts)).for_each(|(counter, count)| counter.inc_by(count));
+    Some(true)
+}
+
+pub fn queue(talk: &mut Conversation, request: &Request) -> Option<Done> {
+    let own = talk.own_route()?;
+    let Plan { call, mut stand_in } = plan(talk, request)?;
+    if call.role.cmd() == Some(Cmd::BgRewriteAof) && request.args.len() == 1 {
+        // It keeps the place in EXEC's reply. The permission is tested behind the EXEC.
+        stand_in = Some(encode::to_vec(&[b"PING"]));
+    }
+    talk.send(
+        own,
+        plan::wire(&stand_in, request),
+        1,
+        Task::Queue(call),
+        None,
+    );
+    Some(Done)
+}
+
+/// Answers with an error that, like the backend's own, makes the open transaction fail.
+pub fn spoil(talk: &mut Conversation, error: Vec<u8>) -> Option<Done> {
+    let own = talk.own_route()?;
+    talk.send(
+        own,
+        Wire::Made(b"aofmirror-refused\r\n"),
+        1,
+        Task::Refuse(error),
+        None,
+    );
+    Some(Done)
+}
+
+pub fn exec(talk: &mut Conversation, request: &Request) -> Option<Done> {
+    talk.drain()?;
+    let own = talk.own_route()?;
+    let claim = claims::of_transaction(talk, &talk.client.session.multi.as_ref()?.calls);
+    let permit = match claim.map(|claim| talk.permit(own, claim)) {
+        None => None,
+        Some(permit) => match permit? {
+            Ok(permit) => Some(permit),
+            Err(cause) => {
+                let error = format!("EXECABORT Transaction discarded because of: {cause}");
                 // Unlike DISCARD, a malformed EXEC ends a transaction whatever the ACL says.
-                self.ask(
-                    id,
-                    own,
-                    &encode::to_vec(&[request.args[0], b"abort"]),
-                    1,
-                    Task::Abort(error),
-                );
+                let abort = encode::to_vec(&[request.args[0], b"abort"]);
+                talk.ask(own, &abort, 1, Task::Abort(local::error(&error)));
                 return Some(Done);
             }
-            grant = Some(self.take_turn(id, own, needs)?);
-        }
-        let client = &mut self.clients[id];
-        client.barrier = true;
-        let mut calls = std::mem::take(client.session.multi.as_mut()?).calls;
-        let mut bytes = request.frame.to_vec();
-        let mut replies = 1;
-        // What the proxy adds could not be told from the rest of an irregular reply.
-        let is_regular = results::framing(&calls) != Framing::Fenced;
-        if is_regular && !self.was_refused(id, Extra::XLen) {
+        },
+    };
+    let queued = talk.client.session.multi.as_mut().map(std::mem::take);
+    let (mut calls, mut bytes, mut replies) =
+        (queued.unwrap_or_default().calls, request.frame.to_vec(), 1);
+    // What the proxy adds could not be told from the rest of an irregular reply.
+    if exec_framing(&calls) != Framing::Fenced {
+        if !talk.was_refused(Extra::XLen) {
             replies += add_probes(&mut calls, &mut bytes);
         }
-        if is_regular
-            && calls
-                .iter()
-                .any(|call| call.role.cmd() == Some(Cmd::BgRewriteAof))
-        {
-            bytes.extend_from_slice(admin::REWRITE_PERMIT);
-            replies += admin::REWRITE_PERMIT_REPLIES;
+        if calls.iter().any(is_rewrite) {
+            bytes.extend_from_slice(admin::REWRITE_TEST);
+            replies += admin::REWRITE_TEST_REPLIES;
         }
-        self.send(id, own, &bytes, replies, Task::Exec(calls), grant);
-        Some(Done)
     }
+    talk.send(own, Wire::Made(&bytes), replies, Task::Exec(calls), permit);
+    talk.client.flight.raise(Barrier::Replies);
+    Some(Done)
+}
+
+pub fn is_rewrite(call: &Call) -> bool {
+    call.role.cmd() == Some(Cmd::BgRewriteAof)
 }

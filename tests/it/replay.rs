@@ -69,7 +69,7 @@ fn a_random_run_replays_exactly(flavor: Flavor) {
 /// From our log, and from the one that the backend wrote for the same run.
 fn a_run_with_racing_deadlines_replays_exactly(flavor: Flavor) {
     let backend = Server::start_with(flavor, &["--appendonly", "yes"]);
-    let proxy = Proxy::start(&backend);
+    let mut proxy = Proxy::start(&backend);
     let generator = Generator::new(12, flavor).without(&[Family::Streams]);
     let (mut generator, mut client) = (generator.short_ttls(), proxy.client());
     for _ in 0..100 {
@@ -81,6 +81,7 @@ fn a_run_with_racing_deadlines_replays_exactly(flavor: Flavor) {
         oracle::assert_same(&backend, &target);
     };
     assert_replays(&proxy.dir());
+    proxy.stop();
     // Redis's own log does not always load to what it held, so there the loaded state is the truth.
     backend.client().ok("DEBUG LOADAOF");
     assert_replays(backend.dir());

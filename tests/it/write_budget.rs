@@ -40,7 +40,8 @@ fn what_filled_a_cache_fits_again_under_limits_on_clients(flavor: Flavor) {
     let limit = number(&mut direct, "used_memory") / 9 * 10;
     let expected = Snapshot::take(&mut backend.client());
     for tool in ["restore", "replay"] {
-        direct.ok(&format!("FLUSHALL; CONFIG SET maxmemory {limit}"));
+        // Valkey frees in the background unless it is told otherwise.
+        direct.ok(&format!("FLUSHALL SYNC; CONFIG SET maxmemory {limit}"));
         // A replay sends a string as the one command that it is in the log.
         let most = if tool == "restore" { "1mb" } else { "3mb" };
         direct.ok(&format!("CONFIG SET client-query-buffer-limit {most}"));

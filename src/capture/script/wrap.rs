@@ -12,7 +12,7 @@ const MAX_INLINE_ARGUMENTS: usize = 24;
 const ADDED_UPVALUES: usize = 3;
 
 /// Whether the script cannot write: it has the flag `no-writes`, or every command that it calls is
-/// a literal that names a read. It needs neither wrapping nor the write turn.
+/// a literal that names a read. It needs neither wrapping nor a permit.
 pub fn is_read_only(body: &[u8]) -> bool {
     split_shebang(body).is_some_and(|(shebang, code)| {
         forbids_writes(shebang) || parser::parse(code).is_some_and(|uses| only_reads(&uses))

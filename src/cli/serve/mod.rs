@@ -22,7 +22,7 @@ use crate::backend::Target;
 use crate::config::{LogFormat, LogLevel, PASSWORD_VARIABLE, ServeConfig, variable_warnings};
 use crate::http;
 use crate::metrics::Metrics;
-use crate::proxy::{self, Listeners};
+use crate::server::{self, Listeners};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -67,7 +67,7 @@ fn serve(config: &ServeConfig) -> Result<(), Failure> {
     raise_descriptor_limit(config.proxy.maxclients as u64);
     let version = env!("CARGO_PKG_VERSION");
     info!(version, backend = %target, dir = %dir.display(), "starting");
-    proxy::serve(dir, config.settings(), target, listeners, metrics)
+    server::serve(dir, config.settings(), target, listeners, metrics)
         .map_err(|error| Failure::new(&error, error.is_damage()))
 }
 

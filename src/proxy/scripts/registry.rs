@@ -1,22 +1,26 @@
 //! The scripts whose source the proxy has seen, and what the backend has cached of them.
 
 use std::collections::VecDeque;
-use std::io;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
-use super::files::Files;
+use super::conduct::{Conduct, Unwrapped};
 use crate::capture::Server;
 use crate::capture::script::{self, Identity, Outcome};
 use crate::resp::{Cmd, Reply, is};
 
 pub const MAX_SCRIPTS: usize = 10_000;
-pub const MAX_BYTES: usize = 64 << 20;
+pub const MAX_SCRIPT_BYTES: usize = 64 << 20;
 /// Newer servers evict scripts that came by `EVAL`, but never those that were loaded. So a client
 /// that makes up a script for each call must not have them all loaded for it.
 const MAX_PRELOADED: usize = 500;
+
+/// Changes that may wait to be stored. A script that finds no room is offered again when it next runs.
+const MAX_CHANGES: usize = 1024;
+
+/// A source to keep across restarts, or `None` to forget it.
+pub type ScriptChange = (Sha, Option<Arc<[u8]>>);
 
 pub type Sha = [u8; 40];
 
@@ -34,6 +38,7 @@ pub struct Script {
     server: Server,
     pub is_read_only: bool,
     wrapped: OnceLock<Option<(Vec<u8>, Sha)>>,
+    conduct: Conduct,
 }
 
 impl Script {
@@ -45,7 +50,18 @@ impl Script {
             server,
             is_read_only,
             wrapped: OnceLock::new(),
+            conduct: Conduct::default(),
         })
+    }
+
+    #[inline]
+    pub fn keeps_to_its_keys(&self) -> bool {
+        self.conduct.is_good()
+    }
+
+    #[inline]
+    pub fn note_run(&self, has_strayed: bool) {
+        self.conduct.note_run(has_strayed);
     }
 
     /// The wrapped source and its SHA, if this script can be wrapped.
@@ -114,13 +130,9 @@ impl Facts {
         let (Question::Exists(sha) | Question::Load(sha) | Question::LoadWrapped(sha)) = question;
         self.0.push((*sha, Fact::Unanswered));
     }
-
-    #[inline]
-    pub fn clear(&mut self) {
-        self.0.clear();
-    }
 }
 
+#[derive(Default)]
 pub struct Registry {
     entries: HashMap<Sha, Entry>,
     /// Oldest first.
@@ -128,30 +140,37 @@ pub struct Registry {
     bytes: usize,
     preloaded: usize,
     backend: (u64, Server),
-    files: Files,
+    changes: VecDeque<ScriptChange>,
+    unwrapped: Unwrapped,
 }
 
 impl Registry {
-    /// Reads the scripts kept in the data directory, since clients go on using their SHAs.
-    pub fn open(dir: &Path) -> io::Result<Self> {
-        let (files, sources) = Files::open(dir)?;
-        let (entries, order, backend) = Default::default();
-        let mut registry = Self {
-            entries,
-            order,
-            bytes: 0,
-            preloaded: 0,
-            backend,
-            files,
-        };
+    /// Starts from the scripts of earlier runs, since clients go on using their SHAs.
+    pub fn new(sources: Vec<Vec<u8>>) -> Self {
+        let mut registry = Self::default();
         for source in sources {
             registry.learn(script::sha(&source), &source).saved = true;
         }
-        Ok(registry)
+        registry
     }
 
-    pub fn close(self) {
-        self.files.close();
+    /// Offers the changes in order, until `store` returns false.
+    #[inline]
+    pub fn store_changes(&mut self, mut store: impl FnMut(&ScriptChange) -> bool) {
+        while self.changes.pop_front_if(|change| store(change)).is_some() {}
+    }
+
+    /// For a script or function that runs unwrapped.
+    pub fn keeps_to_its_keys(&self, cmd: Cmd, args: &[&[u8]]) -> bool {
+        self.unwrapped.is_good(cmd, args)
+    }
+
+    pub fn note_call(&mut self, cmd: Cmd, args: &[&[u8]]) {
+        self.unwrapped.note_call(cmd, args);
+    }
+
+    pub fn judge_calls(&mut self, has_strayed: bool) {
+        self.unwrapped.judge(has_strayed);
     }
 
     /// Starts afresh with another backend process, which may be of another version.
@@ -198,7 +217,7 @@ impl Registry {
     /// Forgets the oldest scripts, sparing once those that were loaded to be called by SHA.
     fn make_room(&mut self) {
         let mut spared = 0;
-        while (self.entries.len() >= MAX_SCRIPTS || self.bytes > MAX_BYTES)
+        while (self.entries.len() >= MAX_SCRIPTS || self.bytes > MAX_SCRIPT_BYTES)
             && let Some(sha) = self.order.pop_front()
         {
             if spared < MAX_PRELOADED * 2 && self.get(&sha).is_some_and(|entry| entry.cached) {
@@ -206,7 +225,9 @@ impl Registry {
                 self.order.push_back(sha);
             } else if let Some(entry) = self.entries.remove(&sha) {
                 self.bytes -= entry.script.source.len();
-                self.files.remove(sha);
+                if entry.saved && self.changes.len() < MAX_CHANGES {
+                    self.changes.push_back((sha, None));
+                }
             }
         }
     }
@@ -221,8 +242,10 @@ impl Registry {
         } else {
             &mut entry.cached
         }) = true;
-        if !entry.saved {
-            entry.saved = self.files.save(*sha, entry.script.source.clone());
+        if !entry.saved && self.changes.len() < MAX_CHANGES {
+            entry.saved = true;
+            self.changes
+                .push_back((*sha, Some(entry.script.source.clone())));
         }
     }
 

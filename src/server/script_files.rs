@@ -7,27 +7,25 @@ use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 
-use super::registry::{MAX_BYTES, MAX_SCRIPTS, Sha, parse_sha};
 use crate::capture::script;
+use crate::proxy::{MAX_SCRIPT_BYTES, MAX_SCRIPTS, ScriptChange, parse_sha};
 
 const QUEUE: usize = 1024;
 
-pub struct Files {
-    /// A source to save, or `None` to remove the file.
-    changes: SyncSender<(Sha, Option<Arc<[u8]>>)>,
+pub struct ScriptFiles {
+    changes: SyncSender<ScriptChange>,
     writer: JoinHandle<()>,
 }
 
-impl Files {
+impl ScriptFiles {
     /// Also gives the sources that were kept.
     pub fn open(data_dir: &Path) -> io::Result<(Self, Vec<Vec<u8>>)> {
         let dir = data_dir.join("scripts");
         let sources = read_all(&dir);
-        let (changes, queue) = sync_channel::<(Sha, Option<Arc<[u8]>>)>(QUEUE);
+        let (changes, queue) = sync_channel::<ScriptChange>(QUEUE);
         let writer = thread::Builder::new().name("scripts".into()).spawn(move || {
             let mut warned = false;
             for (sha, source) in queue {
@@ -47,12 +45,8 @@ impl Files {
     }
 
     /// False if too much is waiting to be written.
-    pub fn save(&self, sha: Sha, source: Arc<[u8]>) -> bool {
-        self.changes.try_send((sha, Some(source))).is_ok()
-    }
-
-    pub fn remove(&self, sha: Sha) {
-        let _ = self.changes.try_send((sha, None));
+    pub fn store(&self, change: &ScriptChange) -> bool {
+        self.changes.try_send(change.clone()).is_ok()
     }
 
     pub fn close(self) {
@@ -82,7 +76,8 @@ fn read_all(dir: &Path) -> Vec<Vec<u8>> {
         .filter_map(|entry| named(entry.ok()?.path()))
     {
         let fits = |file: fs::Metadata| {
-            sources.len() < MAX_SCRIPTS && file.len() <= (MAX_BYTES - bytes.min(MAX_BYTES)) as u64
+            sources.len() < MAX_SCRIPTS
+                && file.len() <= (MAX_SCRIPT_BYTES - bytes.min(MAX_SCRIPT_BYTES)) as u64
         };
         let source = path
             .metadata()

@@ -23,6 +23,7 @@ use tracing::{debug, error, info, warn};
 use crate::backend::{Stream, tls};
 use crate::config::{Listen, ServeConfig};
 use crate::metrics::Metrics;
+use crate::proxy::{Arrival, Origin};
 
 /// Clients wait here while the log loads. The kernel lowers it to `somaxconn`.
 const BACKLOG: i32 = 4096;
@@ -33,23 +34,7 @@ const RESERVED_DESCRIPTORS: u64 = 32;
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// A new client, past its TLS handshake.
-pub struct Accepted {
-    pub stream: Stream,
-    /// As `CLIENT LIST` spells it.
-    pub addr: String,
-    pub origin: Origin,
-    /// It connected while the log was loading, and may have given up since.
-    pub has_waited: bool,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
-    /// 127.0.0.1, ::1 or a Unix socket.
-    Local,
-    /// The rest of 127.0.0.0/8, from where a service mesh hands outside traffic over.
-    Loopback,
-    Remote,
-}
+pub type Accepted = (Stream, Arrival);
 
 /// Bound addresses that nothing accepts on yet.
 pub struct Listeners {
@@ -100,17 +85,17 @@ impl Listeners {
         accepted: mpsc::Sender<Accepted>,
         stop: CancellationToken,
     ) {
-        let door = Door {
+        let acceptor = Acceptor {
             metrics,
             accepted,
             has_backlog: true,
         };
         for bound in self.bound {
-            let (door, tls) = (door.clone(), self.tls.clone());
+            let (acceptor, tls) = (acceptor.clone(), self.tls.clone());
             tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
                 let ended = match bound {
-                    Bound::Tcp(listener, _) => door.serve_tcp(listener, tls).await,
-                    Bound::Unix(socket, file) => door.serve_unix(socket, file).await,
+                    Bound::Tcp(listener, _) => acceptor.serve_tcp(listener, tls).await,
+                    Bound::Unix(socket, file) => acceptor.serve_unix(socket, file).await,
                 };
                 if let Err(error) = ended {
                     error!(%error, "cannot accept clients; restart the proxy");
@@ -155,14 +140,14 @@ fn is_abandoned_socket(path: &Path) -> bool {
 }
 
 #[derive(Clone)]
-struct Door {
+struct Acceptor {
     metrics: Arc<Metrics>,
     accepted: mpsc::Sender<Accepted>,
     /// Clients that connected before it opened are still waiting.
     has_backlog: bool,
 }
 
-impl Door {
+impl Acceptor {
     async fn serve_tcp(
         mut self,
         socket: net::TcpListener,
@@ -228,14 +213,13 @@ impl Door {
     }
 
     async fn admit(&self, stream: Stream, addr: String, origin: Origin) {
-        let client = Accepted {
-            stream,
+        let client = Arrival {
             addr,
             origin,
             has_waited: self.has_backlog,
         };
         // The receiver is gone only during shutdown.
-        let _ = self.accepted.send(client).await;
+        let _ = self.accepted.send((stream, client)).await;
     }
 
     /// Turns the client away unless descriptors are to spare. The kernel hands out the lowest free
