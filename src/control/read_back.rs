@@ -7,7 +7,7 @@ use super::fault::Fault;
 use super::hints::hint;
 use super::monitor::Monitor;
 use super::schedule::Goal;
-use super::session::{BATCH_KEYS, Session};
+use super::session::{BATCH_KEYS, COUNT_KEYS, Session};
 use crate::aof::Reason;
 use crate::fetch::{self, Part, Reading, Source};
 use crate::mirror::{Doubted, Mirror, Trigger};
@@ -84,10 +84,21 @@ impl ReadBack {
 
     /// With no write in flight: finds out which keys are in doubt that no command has named.
     async fn name_keys(&mut self, session: &mut Session<'_>) -> Result<(), Fault> {
+        // This saves the calls that wait a round trip.
+        let mut declared = session
+            .mirror
+            .with(|mirror| mirror.declared_keys(BATCH_KEYS));
+        if let Some(db) = declared.first().map(|doubted| doubted.db)
+            && !self
+                .read_keys(session, db, &declared, Some(COUNT_KEYS))
+                .await?
+        {
+            declared.clear();
+        }
         let Monitor {
             tracking, sweeps, ..
         } = &mut self.monitor;
-        tracking.read_reports(session, sweeps).await?;
+        tracking.read_reports(session, sweeps, &declared).await?;
         resolve_commands(session).await?;
         if let Some(trigger) = session.mirror.with(|mirror| mirror.doubts().functions()) {
             read_libraries(session, &trigger).await?;
@@ -107,13 +118,13 @@ impl ReadBack {
             let Some(db) = batch.first().map(|doubted| doubted.db) else {
                 return Ok(());
             };
-            match self.read_keys(session, db, batch).await {
+            match self.read_keys(session, db, &batch, None).await {
                 Err(Fault::Later(cause)) if cause.starts_with(SLOT_NOT_SERVED) => {
                     if !put_off_unserved(session, session.mirror.with(next_batch)).await? {
                         return Err(Fault::Later(cause));
                     }
                 }
-                outcome => outcome?,
+                outcome => drop(outcome?),
             }
         }
     }
@@ -138,12 +149,14 @@ impl ReadBack {
         Ok(())
     }
 
+    /// Returns whether `count_keys`, which goes along with the first round trip, was answered.
     async fn read_keys(
         &mut self,
         session: &mut Session<'_>,
         db: u32,
-        batch: Vec<Doubted>,
-    ) -> Result<(), Fault> {
+        batch: &[Doubted],
+        count_keys: Option<&'static [&'static [u8]]>,
+    ) -> Result<bool, Fault> {
         let source = Source {
             server: session.info.server,
             cluster: session.info.cluster,
@@ -153,8 +166,8 @@ impl ReadBack {
         };
         if !session.connection.select(db).await? {
             let absent = Part::all_absent(batch.len());
-            self.settle_part(session, &batch, &absent, &Shadow::default(), session.now());
-            return Ok(());
+            self.settle_part(session, batch, &absent, &Shadow::default(), session.now());
+            return Ok(false);
         }
         let mut reading = Reading::new(source, db, batch.iter().map(|doubted| &doubted.key[..]));
         // A client waits for the reply to its command.
@@ -162,6 +175,10 @@ impl ReadBack {
             let mirror = session.mirror.lock();
             reading = reading.guessing(batch.iter().map(|doubted| hint(doubted, mirror.shadow())));
         }
+        if let Some(command) = count_keys {
+            reading = reading.preceded_by(command);
+        }
+        let mut is_counted = false;
         loop {
             let (mut truth, sent) = (Shadow::default(), session.now());
             let next = reading.next(
@@ -169,10 +186,14 @@ impl ReadBack {
                 &mut session.known.budget,
                 &mut truth,
             );
-            match next.await? {
-                Some(part) => self.settle_part(session, &batch, &part, &truth, sent),
-                None => return Ok(()),
+            let Some(part) = next.await? else {
+                return Ok(is_counted);
+            };
+            if let Some(keyspace) = &part.first_reply {
+                session.learn_keyspace(keyspace);
+                is_counted = true;
             }
+            self.settle_part(session, batch, &part, &truth, sent);
         }
     }
 

@@ -12,6 +12,7 @@ use crate::mirror::{Mirror, SharedMirror};
 use crate::resp::{Reply, parse_int};
 
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
+pub const COUNT_KEYS: &[&[u8]] = &[b"INFO", b"keyspace"];
 /// Keys read in one pipeline.
 pub const BATCH_KEYS: usize = 512;
 /// A backend that takes longer than this over a heartbeat shows as down.
@@ -72,9 +73,16 @@ impl<'a> Session<'a> {
 
     /// Learns which databases hold keys.
     pub async fn count_keys(&mut self) -> Result<(), Fault> {
-        let keyspace = self.connection.require(&[b"INFO", b"keyspace"]).await?;
-        self.info.dbs = Info::parse(Reply::new(&keyspace).bytes().unwrap_or_default()).dbs;
+        let keyspace = self.connection.require(COUNT_KEYS).await?;
+        self.learn_keyspace(&keyspace);
         Ok(())
+    }
+
+    /// Takes in the reply to [`COUNT_KEYS`].
+    pub fn learn_keyspace(&mut self, reply: &[u8]) {
+        if let Some(text) = Reply::new(reply).bytes() {
+            self.info.dbs = Info::parse(text).dbs;
+        }
     }
 
     pub async fn sample_clock(&mut self) -> Result<(), Fault> {

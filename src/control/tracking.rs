@@ -8,7 +8,7 @@ use super::schedule::{Goal, Sweeps};
 use super::session::Session;
 use crate::aof::Reason;
 use crate::config::Watch;
-use crate::mirror::Mirror;
+use crate::mirror::{Doubted, Mirror};
 use crate::resp::Reply;
 
 const READING_INTERVAL: Duration = Duration::from_millis(100);
@@ -104,10 +104,12 @@ impl Tracking {
     }
 
     /// With no write in flight: doubts the keys whose reports the proxy's writes do not explain.
+    /// `read` were read just now, in one go with the databases that hold keys.
     pub async fn read_reports(
         &mut self,
         session: &mut Session<'_>,
         sweeps: &mut Sweeps,
+        read: &[Doubted],
     ) -> Result<(), Fault> {
         if !self.is_on() {
             if session
@@ -119,7 +121,9 @@ impl Tracking {
             return Ok(());
         }
         // The reply comes behind every report of an answered write. Reports name no database.
-        session.count_keys().await?;
+        if read.is_empty() {
+            session.count_keys().await?;
+        }
         let dbs = session.info.dbs.iter().map(|(db, _)| *db).collect();
         let (reports, overflowed) = session.connection.take_pushes();
         let now = session.now();
@@ -130,7 +134,7 @@ impl Tracking {
         };
         let are_all_taken = session
             .mirror
-            .with(|mirror| mirror.doubt_reported(&reports, dbs, outside));
+            .with(|mirror| mirror.doubt_reported(&reports, dbs, outside, read));
         if overflowed || !are_all_taken {
             sweeps.request(Goal::Drift);
         }

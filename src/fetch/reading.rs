@@ -98,7 +98,6 @@ impl<'k> Reading<'k> {
     }
 
     /// Sends a command with a small reply ahead of the others in the first round trip.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn preceded_by(mut self, command: &'k [&'k [u8]]) -> Self {
         self.first_command = Some(command);
         self

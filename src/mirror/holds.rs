@@ -10,6 +10,7 @@ use super::state::Mirror;
 /// How long all writes wait for the keys of a call that did not name them. A cut of the log behind
 /// a longer read-back may have later writes to other keys, and not yet that call's.
 const MAX_PAUSE: Duration = Duration::from_millis(20);
+const SMALL_ITEMS: usize = 1024;
 
 impl Mirror {
     /// Whether no write may start for now.
@@ -92,6 +93,27 @@ impl Mirror {
             true => WritePause::Until(self.now().instant + MAX_PAUSE),
             false => WritePause::None,
         };
+    }
+
+    /// With no write in flight, after calls whose keys the reports must tell: the keys that those
+    /// declared, if they are all small enough to be read along with the reports.
+    pub fn declared_keys(&mut self, limit: usize) -> Vec<Doubted> {
+        if self.doubts.reports.is_none() || self.own_writes.is_none() {
+            return Vec::new();
+        }
+        self.doubts.choose(Vec::new());
+        self.doubts.clear_for_reading(|_| true);
+        let (batch, shadow) = (self.doubts.batch(limit), &self.store.shadow);
+        let is_small = |key: &Doubted| {
+            shadow
+                .get(key.db, &key.key)
+                .is_none_or(|entry| entry.len() <= SMALL_ITEMS)
+        };
+        if batch.iter().all(is_small) {
+            batch
+        } else {
+            Vec::new()
+        }
     }
 
     /// The replies that waited for the round now wait for the log.

@@ -1,8 +1,10 @@
 //! What the mirror makes of the backend's reports of changed keys.
 
 use bytes::Bytes;
+use hashbrown::HashSet;
 
-use super::doubted::Trigger;
+use super::doubted::{Doubted, Trigger};
+use super::hashing::key_id;
 use super::link::Link;
 use super::own_writes::OwnWrites;
 use super::rounds::WritePause;
@@ -47,13 +49,15 @@ impl Mirror {
     }
 
     /// With no write in flight: doubts, in the shadow's databases and in `dbs`, the keys whose
-    /// reports the proxy's writes do not explain. False if there were too many.
+    /// reports the proxy's writes do not explain, other than those just `read`. False if there were too many.
     pub fn doubt_reported(
         &mut self,
         reports: &[Bytes],
         mut dbs: Vec<u32>,
         outside: Reason,
+        read: &[Doubted],
     ) -> bool {
+        let read: HashSet<_> = read.iter().map(|read| key_id(read.db, &read.key)).collect();
         let mut own_writes = self
             .own_writes
             .replace(OwnWrites::default())
@@ -92,6 +96,7 @@ impl Mirror {
                 }
                 room = room.saturating_sub(dbs.len());
                 dbs.iter()
+                    .filter(|&&db| !read.contains(&key_id(db, key)))
                     .for_each(|&db| self.doubts.add(db, key, &trigger));
             }
         }

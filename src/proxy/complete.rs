@@ -21,12 +21,20 @@ pub fn complete(talk: &mut Conversation, Op { mut sent, task, .. }: Op, replies:
     let (only, mut each) = (Reply::new(replies), Reply::each(replies));
     let outbox = &mut talk.client.outbox;
     match task {
-        Task::Forward | Task::Read(_) | Task::Subscribe(..) | Task::Replicate => match replies {
-            // The backend sends notices even while replies are off.
-            _ if sent.is_muted && !matches!(task, Task::Subscribe(..)) => {}
-            Frames::Owned(frames) => outbox.push_frame(frames),
-            Frames::Borrowed(frames) => outbox.push(frames),
-        },
+        // The right was taken away meanwhile, and replies have been left out that it should get.
+        Task::ReplyMode if only.is_error() => {
+            sent.is_muted = false;
+            outbox.push(replies);
+            talk.close();
+        }
+        Task::Forward | Task::ReplyMode | Task::Read(_) | Task::Subscribe(..) | Task::Replicate => {
+            match replies {
+                // The backend sends notices even while replies are off.
+                _ if sent.is_muted && !matches!(task, Task::Subscribe(..)) => {}
+                Frames::Owned(frames) => outbox.push_frame(frames),
+                Frames::Borrowed(frames) => outbox.push(frames),
+            }
+        }
         // MULTI has run under another name.
         Task::Call(call)
             if matches!(call.role, Role::Write(_)) && replies.starts_with(b"+QUEUED") =>

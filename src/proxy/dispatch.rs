@@ -4,12 +4,12 @@ use bytes::Bytes;
 
 use super::account::Extra;
 use super::client::{Barrier, Findings, Socket, State, Verdict, Wait};
-use super::conversation::{Conversation, Done};
+use super::conversation::{Conversation, Done, Wire};
 use super::fence::Framing;
 use super::op::{Call, Probe, Role, Task};
 use super::plan::{self, Plan, Request, keep_apart, plan};
 use super::pubsub::is_subscription;
-use super::session::{Login, may_hide_state};
+use super::session::{Login, may_hide_state, sets_reply_mode};
 use super::{admin, blocking, claims, gate, hello, local, local_only, replication, transaction};
 use crate::capture;
 use crate::mirror::{Meaning, Question};
@@ -226,6 +226,18 @@ fn send_data(talk: &mut Conversation, request: &Request) -> Option<Done> {
     Some(Done)
 }
 
+/// Clients switch replies off to save round trips. So once the backend has allowed it, the mode
+/// changes at once, and the backend's word follows along with the writes.
+fn set_reply_mode(talk: &mut Conversation, args: &[&[u8]]) -> Option<Done> {
+    keep_apart(talk, Framing::Counted)?;
+    let route = talk.data_route(0)?;
+    talk.client.session.set_reply_mode(args[2]);
+    talk.client.findings.is_muted = !is(args[2], "ON");
+    let stand_in = encode::to_vec(&[args[0], b"REPLY", b"ON"]);
+    talk.send(route, Wire::Made(&stand_in), 1, Task::ReplyMode, None);
+    Some(Done)
+}
+
 /// Sends a command that belongs to a connection over the client's own.
 fn send_own(talk: &mut Conversation, cmd: Cmd, request: &Request) -> Option<Done> {
     let args = request.args;
@@ -243,6 +255,13 @@ fn send_own(talk: &mut Conversation, cmd: Cmd, request: &Request) -> Option<Done
             if talk.client.routes.wrote_on.is_some() && replication::timeout_ms(args).is_some() =>
         {
             return replication::begin_wait(talk, request.frame);
+        }
+        Cmd::Client
+            if sets_reply_mode(cmd, args)
+                && talk.client.session.may_set_reply_mode
+                && !talk.client.session.needs_own() =>
+        {
+            return set_reply_mode(talk, args);
         }
         // The backend would not answer it.
         Cmd::Monitor if args.len() == 1 && talk.client.session.monitoring => return Some(Done),

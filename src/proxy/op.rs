@@ -114,6 +114,8 @@ pub enum Task {
     Read(Bytes),
     /// The call's reply, then its probe's.
     Call(Call),
+    /// The stand-in for a `CLIENT REPLY` that has taken effect already.
+    ReplyMode,
     /// The first login of a `HELLO` that has several, and the `HELLO` for the rest.
     PartialHello(Call, Bytes),
     /// A call that should be answered with `QUEUED`.

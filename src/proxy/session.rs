@@ -75,6 +75,8 @@ pub struct Session {
     pub has_prefix: bool,
     pub replies_off: bool,
     pub skip_reply: bool,
+    /// The backend has accepted a `CLIENT REPLY` under this login.
+    pub may_set_reply_mode: bool,
     /// A mode is set that changes how data commands behave.
     pub pinned: bool,
 }
@@ -153,7 +155,16 @@ impl Session {
         (self.multi, self.watching) = (None, false);
     }
 
+    pub fn set_reply_mode(&mut self, mode: &[u8]) {
+        self.may_set_reply_mode = true;
+        match is(mode, "SKIP") {
+            true => self.skip_reply = true,
+            false => self.replies_off = is(mode, "OFF"),
+        }
+    }
+
     fn claim(&mut self, account: Account) {
+        self.may_set_reply_mode = false;
         // Its lane would need a SELECT that the new user may not be allowed.
         self.pinned |= self.db != 0 && self.login.user() != Some(&account.user);
         self.login = Login::Claimed(account);
@@ -178,8 +189,7 @@ impl Session {
         let is_any = |words: &[&str]| words.iter().any(|word| is(sub, word));
         match rest {
             [name] if is(sub, "SETNAME") => self.name = name.to_vec(),
-            [mode] if is(sub, "REPLY") && is(mode, "SKIP") => self.skip_reply = true,
-            [mode] if is(sub, "REPLY") => self.replies_off = is(mode, "OFF"),
+            [mode] if is(sub, "REPLY") => self.set_reply_mode(mode),
             [_] if is(sub, "CACHING") => self.has_prefix = true,
             [mode, ..] if is(sub, "TRACKING") => self.tracking = is(mode, "ON"),
             [mode, ..] if is_any(&["NO-EVICT", "NO-TOUCH", "IMPORT-SOURCE"]) => {
