@@ -1,6 +1,7 @@
 //! A socket of any kind, towards a client or a server.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -20,13 +21,14 @@ pub enum Stream {
 
 impl Stream {
     /// Turns off Nagle's delay, and has a peer that vanished noticed within about 90 s.
-    pub fn tune(socket: &TcpStream) -> io::Result<()> {
-        socket.set_nodelay(true)?;
+    pub fn tune(socket: &impl AsFd) -> io::Result<()> {
+        let socket = SockRef::from(socket);
+        socket.set_tcp_nodelay(true)?;
         let keepalive = TcpKeepalive::new()
             .with_time(Duration::from_secs(60))
             .with_interval(Duration::from_secs(10))
             .with_retries(3);
-        SockRef::from(socket).set_tcp_keepalive(&keepalive)
+        socket.set_tcp_keepalive(&keepalive)
     }
 }
 

@@ -107,6 +107,8 @@ impl Listeners {
 
 fn bind_tcp(address: &str) -> io::Result<Bound> {
     let listener = net::TcpListener::bind(address)?;
+    // Accepted sockets inherit the options, which saves system calls for each client.
+    Stream::tune(&listener)?;
     SockRef::from(&listener).listen(BACKLOG)?;
     listener.set_nonblocking(true)?;
     let address = listener.local_addr()?;
@@ -162,7 +164,7 @@ impl Acceptor {
             }
             self.has_backlog = self.has_backlog && is_readable(&listener);
             let (socket, peer) = retry(|| listener.accept()).await;
-            if !self.has_room(SockRef::from(&socket)) || Stream::tune(&socket).is_err() {
+            if !self.has_room(SockRef::from(&socket)) {
                 continue;
             }
             match &tls {

@@ -108,6 +108,10 @@ impl Socket {
         buffer: &mut BytesMut,
         scratch: &mut [u8],
     ) -> io::Result<Option<usize>> {
+        // Going back to the start is free now, and later would move half a request.
+        if buffer.is_empty() {
+            let _ = buffer.try_reclaim(buffer.capacity() + 1);
+        }
         if buffer.capacity() - buffer.len() >= DIRECT_READ_BYTES
             || buffer.try_reclaim(DIRECT_READ_BYTES)
         {

@@ -11,7 +11,7 @@ use crate::aof::error::Error;
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// A buffer that grew beyond this for one burst is not kept.
-const MAX_SPARE_BYTES: usize = 1 << 20;
+const MAX_SPARE_BYTES: usize = 8 << 20;
 
 impl Writer {
     /// Takes in what has ended. Returns whether a write was among it.
