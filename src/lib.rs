@@ -39,6 +39,8 @@ mod resp;
 mod sequencer;
 mod server;
 mod shadow;
+#[cfg(test)]
+mod sim;
 
 #[cfg(test)]
 #[path = "../tests/support/mod.rs"]
