@@ -74,6 +74,9 @@ pub async fn attach(session: &mut Session<'_>, read_back: &mut ReadBack) -> Resu
         read_back.monitor.begin_sync(session);
     } else if session.known.missed {
         read_back.monitor.sweeps.request(Goal::Drift);
+    } else if session.info.evicted_keys > 0 {
+        // The last connection took with it the count that it had seen, and any sweep that it owed.
+        read_back.monitor.sweeps.request(Goal::Evictions);
     }
     session.known.missed = false;
     session.mirror.with(Mirror::review_unread);
