@@ -21,6 +21,8 @@ pub struct Sweep {
     pub scan: Vec<u32>,
     pub walk: Vec<u32>,
     pub cursor: u64,
+    /// The mirror's count of swaps when it began.
+    pub swaps: u64,
 }
 
 #[derive(Default)]

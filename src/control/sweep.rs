@@ -156,6 +156,7 @@ async fn start(
             .mirror
             .with(|mirror| mirror.shadow().dbs().map(|(db, _)| db).collect()),
         cursor: 0,
+        swaps: session.mirror.with(|mirror| mirror.swaps()),
     });
     Ok(())
 }
@@ -173,8 +174,14 @@ async fn finish(
         });
         read_back.round(session, Vec::new()).await?;
     }
-    if read_back.monitor.sweeps.slot(goal).running.take().is_some() && goal == Goal::Sync {
-        session.mirror.with(Mirror::end_sync);
+    let slot = read_back.monitor.sweeps.slot(goal);
+    match slot.running.take() {
+        Some(_) if goal == Goal::Sync => session.mirror.with(Mirror::end_sync),
+        // A swap may have moved keys to where the sweep had already been.
+        Some(sweep) => {
+            slot.requested |= sweep.swaps != session.mirror.with(|mirror| mirror.swaps())
+        }
+        None => {}
     }
     Ok(())
 }

@@ -257,6 +257,7 @@ impl Commit<'_> {
             && let (Some(a), Some(b)) = (parse_db(a), parse_db(b))
         {
             mirror.doubts.swap(a, b);
+            mirror.swaps += 1;
             self.doubted |= !mirror.doubts.is_empty();
             // A scan under way would miss what moved behind its cursor.
             if mirror.doubts.is_syncing() {

@@ -41,6 +41,7 @@ pub struct Mirror {
     pub(super) bell: Bell,
     pub(super) effects: Effects,
     pub(super) commits: u64,
+    pub(super) swaps: u64,
     pub(super) writes: Writes,
     pub(super) links: Links,
     /// While a round reads what unwrapped calls changed: whether that was a key they did not declare.
@@ -73,6 +74,7 @@ impl Mirror {
             bell: Bell::default(),
             effects: Effects::default(),
             commits: 0,
+            swaps: 0,
             writes: Writes::default(),
             links: Links::default(),
             has_strayed: None,
@@ -218,6 +220,11 @@ impl Mirror {
     /// How many requests have been committed.
     pub fn commits(&self) -> u64 {
         self.commits
+    }
+
+    /// How many times databases have been swapped.
+    pub fn swaps(&self) -> u64 {
+        self.swaps
     }
 
     /// Whether clients have written since there were `commits`, or wait to.
