@@ -140,7 +140,7 @@ pub fn check_backlog(talk: &mut Conversation, newest_bytes: usize) {
 #[inline]
 fn unlogged_write(talk: &Conversation, sent: &Sent, task: &Task) -> Option<Ticket> {
     let (sequencer, mirror) = (&talk.shared.sequencer, &*talk.mirror);
-    if sent.permit.is_some() || !(sequencer.has_read_backs() || mirror.hides_writes()) {
+    if !(sequencer.has_read_backs() || mirror.hides_writes()) {
         return None;
     }
     let newest = |key| {
@@ -162,6 +162,8 @@ fn unlogged_write(talk: &Conversation, sent: &Sent, task: &Task) -> Option<Ticke
         _ => task
             .calls()
             .iter()
+            // A transaction's permit holds the keys of its writes, but not those of its reads.
+            .filter(|call| sent.permit.is_none() || !call.role.writes())
             .filter_map(|call| of_frame(&call.frame))
             .max(),
     };

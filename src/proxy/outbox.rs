@@ -76,7 +76,10 @@ impl Outbox {
     #[inline]
     pub fn hold(&mut self, start: u64, ticket: Ticket) {
         if start < self.end() {
-            self.held.push_back((start..self.end(), ticket));
+            // It may enclose a part that is held already.
+            let before = self.held.iter().rposition(|(held, _)| held.start <= start);
+            let at = before.map_or(0, |at| at + 1);
+            self.held.insert(at, (start..self.end(), ticket));
         }
     }
 
