@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::client::{State, Wait};
 use super::clients::{Clients, List};
-use super::conversation::Shared;
+use super::connection::Phase;
+use super::conversation::{Conversation, Shared};
 use super::flush::{IMPATIENCE, drop_if_given_up, talk_to};
 use super::{closing, local};
 use crate::mirror::{Link, Mirror};
@@ -16,6 +17,7 @@ const TICKS_PER_POLL: u64 = 4;
 const POLL_PARTS: u64 = 5;
 /// Writes that ran but cannot be logged wait this long for the log to recover, and then get an error.
 const LOG_FAILURE_GRACE: Duration = Duration::from_secs(2);
+const OUTAGE_GRACE: Duration = Duration::from_secs(2);
 
 pub struct Timers {
     next_tick: Instant,
@@ -120,7 +122,9 @@ impl Timers {
                 Link::Down if client.outbox.is_held() && talk.mirror.owes_read_back() => {
                     talk.disconnect()
                 }
-                Link::Down if client.session.is_logged_in() => talk.close(),
+                Link::Down if client.session.is_logged_in() && !outlasts_outage(&talk) => {
+                    talk.close()
+                }
                 _ if client.waits_for(Wait::Backend) => drop_if_given_up(&mut talk, IMPATIENCE),
                 _ => {}
             }
@@ -128,6 +132,17 @@ impl Timers {
             clients.resume(id, Wait::Connection);
         }
     }
+}
+
+/// A backend that turns the proxy away may still serve a client that has a mode of its own, as it
+/// does after evicting all but a `NO-EVICT` client. So that client stays until it has waited long.
+fn outlasts_outage(talk: &Conversation) -> bool {
+    let client = &*talk.client;
+    let own = client.routes.own.and_then(|own| talk.shared.pool.get(own));
+    let is_recent = |active| talk.now - active < OUTAGE_GRACE;
+    client.session.pinned
+        && own.is_some_and(|own| own.phase == Phase::Open)
+        && (!client.waits_for(Wait::Backend) || client.active.is_some_and(is_recent))
 }
 
 /// Has a client that waits for a permit ask again, because its write may now be refused at once.

@@ -160,12 +160,38 @@ fn ten_megabytes_under_a_limit_of_two() -> (Server, Proxy, Vec<String>) {
 
 #[test]
 fn no_evict_protects_its_client_and_costs_no_other() {
-    let (_backend, proxy, mget) = ten_megabytes_under_a_limit_of_two();
+    let (_backend, mut proxy, mget) = ten_megabytes_under_a_limit_of_two();
+    proxy.allow_warning("the backend");
     let (mut client, mut bystander) = (proxy.client(), proxy.client());
     bystander.ok("INCR n");
     client.ok("CLIENT NO-EVICT ON");
     assert_eq!(client.call(&mget).items().len(), 100);
+    // Until it has noticed that the reply is gone, the backend evicts every other connection.
+    client.ok("CONFIG SET maxmemory-clients 0");
+    proxy.wait_ready();
     assert_eq!(bystander.run("INCR n"), 2);
+}
+
+#[test]
+fn a_no_evict_client_stays_while_the_backend_turns_the_proxy_away() {
+    let (backend, mut proxy) = pair(Flavor::Redis70);
+    proxy.allow_warning("the backend");
+    let [mut patient, mut hasty] = [(); 2].map(|()| proxy.client());
+    patient.ok("CLIENT NO-EVICT ON");
+    hasty.ok("CLIENT NO-EVICT ON");
+    let mut direct = backend.client();
+    direct.ok("CLIENT NO-EVICT ON; CONFIG SET port 0");
+    for line in direct.ok("CLIENT LIST").words().lines() {
+        if !line.contains(" flags=e ") {
+            let id = line.split(['=', ' ']).nth(1).unwrap();
+            direct.ok(&format!("CLIENT KILL ID {id}"));
+        }
+    }
+    proxy.wait_stderr("cannot reach the backend");
+    hasty.start("SET k late");
+    hasty.assert_closed();
+    direct.ok(&format!("CONFIG SET port {}", backend.port()));
+    assert_eq!(patient.run("GET k"), Value::Nil);
 }
 
 #[test]
