@@ -71,3 +71,25 @@ fn a_write_that_was_given_up_before_the_proxy_could_serve_never_runs() {
     proxy.wait_metric("clients", |count| count == 0.0);
     assert_eq!(proxy.client().run("GET late"), Value::Nil);
 }
+
+#[test]
+fn a_write_that_was_given_up_while_the_log_loaded_never_runs() {
+    let (backend, mut proxy) = pair(Flavor::Redis70);
+    // Small in the log, but slow to apply.
+    proxy.client().ok("SETRANGE big 4000000 x");
+    let copies = vec![["COPY", "big", "copy", "REPLACE"]; 500];
+    proxy.client().pipeline(&copies);
+    wait_until("two clients that fall within a load", || {
+        backend.client().ok("DEL late");
+        proxy.spawn();
+        wait_until("the HTTP port", || proxy.try_http("/readyz").is_some());
+        let mut patient = proxy.client();
+        patient.start("SET kept 1");
+        proxy.client().start("SET late 1");
+        let was_loading = proxy.http("/readyz").1 == "loading\n";
+        assert_eq!(patient.read(), "OK");
+        proxy.wait_metric("clients", |count| count == 1.0);
+        was_loading
+    });
+    assert_eq!(proxy.client().run("GET late"), Value::Nil);
+}
