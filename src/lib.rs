@@ -5,6 +5,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `sim` | Tests only: drives the core with seeded clients, faults and a model backend |
 //! | `cli` | One file or folder for each subcommand; all that the tools print or ask |
 //! | `http` | Metrics, health and status endpoints |
 //! | `server` | The only sockets, timers and threads of `serve` |
