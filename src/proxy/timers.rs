@@ -141,7 +141,7 @@ fn outlasts_outage(talk: &Conversation) -> bool {
     let own = client.routes.own.and_then(|own| talk.shared.pool.get(own));
     let is_recent = |active| talk.now - active < OUTAGE_GRACE;
     client.session.pinned
-        && own.is_some_and(|own| own.phase == Phase::Open)
+        && own.is_some_and(|own| matches!(own.phase, Phase::Open | Phase::Paused))
         && (!client.waits_for(Wait::Backend) || client.active.is_some_and(is_recent))
 }
 
